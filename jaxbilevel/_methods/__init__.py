@@ -1,0 +1,1 @@
+"""The solution methods, and the functions that run them."""

@@ -1,0 +1,135 @@
+"""Turning what users pass into checked arrays."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxbilevel._model.errors import InputError
+
+Array = jax.Array | np.ndarray
+"""A NumPy array on the host, or a JAX array, which may be traced."""
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a JAX transformation hides any of the numbers in `tree`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if anything is traced, else NumPy, which needs no compilation."""
+    return jnp if is_traced(trees) else np
+
+
+def as_floats(field: str, value: Any, *, infinite: bool = False) -> Any:
+    """A read-only float64 copy of `value`, checked to be finite. Traced values stay traced."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        if np.ma.is_masked(value):
+            raise ValueError("some entries are masked")
+        array = np.asarray(value)
+        if array.dtype.kind in "cSUMm":
+            raise ValueError(
+                "it holds text" if array.dtype.kind in "SU" else f"it is {array.dtype}"
+            )
+        array = array.astype(np.float64)
+    except jax.errors.TracerArrayConversionError:
+        traced = jnp.asarray(value)
+        return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+    except (TypeError, ValueError, OverflowError) as error:
+        reason = "its rows differ in length" if "inhomogeneous" in str(error) else str(error)
+        raise InputError(f"{field} must be an array of real numbers, but {reason}.") from None
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = f"{field}{list(index)}" if index else field
+        raise InputError(f"{place} is {array[index]}. Give a finite number.")
+    array.flags.writeable = False
+    return array
+
+
+def as_vector(field: str, value: Any, length: int | None = None, per: str = "") -> Any:
+    """A checked vector. A scalar, one row or one column will do."""
+    array = as_floats(field, value)
+    if sum(size > 1 for size in array.shape) > 1:
+        raise InputError(f"{field} must be a vector, but it has shape {array.shape}.")
+    if length is not None and array.size != length:
+        raise InputError(f"{field} has {array.size} entries, but it needs {length}: one per {per}.")
+    return array.reshape(-1)
+
+
+def as_matrix(field: str, value: Any, shape: tuple[int, int], rhs: str, columns: str) -> Any:
+    """A checked matrix with one row per entry of `rhs`; zero if `value` is None."""
+    array = as_floats(field, np.zeros(shape) if value is None else value)
+    if array.size == 0 and shape[0] == 0:
+        return array.reshape(shape)
+    if array.shape != shape:
+        raise InputError(
+            f"{field} has shape {array.shape}, but it needs {shape}: one row per entry of {rhs} "
+            f"and one column per entry of {columns}."
+        )
+    return array
+
+
+def as_bounds(field: str, value: Any, n: int) -> Float[Array, "n 2"]:
+    """Bounds in the style of `scipy.optimize.linprog`, as one (low, high) row per variable."""
+    usage = f"{field} must be one (low, high) pair, or {n} of them, with None for no limit."
+
+    def filled(pair: Any) -> list[Any]:
+        low, high = (None, None) if pair is None else pair
+        return [-np.inf if low is None else low, np.inf if high is None else high]
+
+    if not (hasattr(value, "dtype") and value.dtype != object):
+        try:
+            each = value is not None and any(np.iterable(entry) for entry in value)
+            value = [filled(pair) for pair in value] if each else filled(value)
+        except (TypeError, ValueError):
+            raise InputError(usage) from None
+    bounds = as_floats(field, value, infinite=True)
+    if bounds.shape not in ((2,), (1, 2), (n, 2)):
+        raise InputError(f"{usage} It has shape {bounds.shape}.")
+    if is_traced(bounds):
+        return jnp.broadcast_to(bounds, (n, 2))
+    bounds = np.broadcast_to(bounds, (n, 2))
+    low, high = bounds.T
+    for i in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
+        raise InputError(
+            f"{field}[{i}] is ({low[i]:g}, {high[i]:g}), which holds no number. "
+            "Give the lower bound first."
+        )
+    return bounds
+
+
+def check_choice(field: str, value: Any, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{field} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(field: str, value: Any, minimum: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{field} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_range(field: str, value: Any, low: float, high: float, *, strict: bool = False) -> None:
+    """Refuse a value outside [low, high], or outside (low, high) if `strict`."""
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not number or not (low < value < high if strict else low <= value <= high):
+        interval = f"({low:g}, {high:g})" if strict else f"[{low:g}, {high:g}]"
+        raise InputError(f"{field} must be a number in {interval}, not {value!r}.")
+
+
+def check_key(key: Any, user: str) -> None:
+    """Refuse anything but one JAX random key."""
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    raw = getattr(key, "dtype", None) == np.uint32 and getattr(key, "ndim", 0) == 1
+    if not (raw or (typed and key.ndim == 0)):
+        raise InputError(
+            f"{user} draws random numbers, so it needs one JAX key, such as "
+            f"key=jax.random.key(0), not {key!r}."
+        )

@@ -1,0 +1,47 @@
+"""The errors that the library raises, and its warning."""
+
+import importlib
+from types import ModuleType
+
+
+class BilevelError(Exception):
+    """The base of every error that jaxbilevel raises."""
+
+
+class InputError(BilevelError, ValueError):
+    """The input is malformed, or asks for a combination that is not supported."""
+
+
+class SizeLimitError(InputError):
+    """The job is past a stated size limit. The message names what would work."""
+
+
+class InfeasibleError(BilevelError):
+    """No leader decision is feasible."""
+
+
+class UnboundedError(BilevelError):
+    """The leader's feasible set is unbounded, or a follower has no optimum."""
+
+
+class NumericalError(BilevelError):
+    """Floating-point arithmetic gave a result that failed its check."""
+
+
+class MissingExtraError(BilevelError, ImportError):
+    """An optional dependency is not installed. The message has the install command."""
+
+
+class BilevelWarning(UserWarning):
+    """The result stands, but something about it needs the user's attention."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install the extra that provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs the module '{module}', which could not be imported ({error}). "
+            f'Install it with: pip install "jaxbilevel[{extra}]"'
+        ) from error

@@ -1,0 +1,31 @@
+"""Size limits. Past one, the library refuses before it allocates."""
+
+from jaxbilevel._model.errors import SizeLimitError
+
+MAX_VARIABLES = 5_000
+"""Leader and follower variables together: a basis inverse is a dense square matrix."""
+
+MAX_DENSE_ENTRIES = 25_000_000
+"""Rows times variables of a problem, which is stored dense (200 MB)."""
+
+MAX_COST_ENTRIES = 250_000_000
+"""Scenarios times follower variables in one cost sample (2 GB)."""
+
+
+def check_problem_size(n_variables: int, n_rows: int) -> None:
+    """Refuse a problem that the dense kernels cannot hold."""
+    if n_variables > MAX_VARIABLES or n_variables * n_rows > MAX_DENSE_ENTRIES:
+        raise SizeLimitError(
+            f"The problem has {n_variables:,} variables and {n_rows:,} rows, but the dense kernels "
+            f"take at most {MAX_VARIABLES:,} variables and {MAX_DENSE_ENTRIES:,} entries (rows × "
+            "variables). Aggregate the model, or use a sparse bilevel solver such as MibS."
+        )
+
+
+def check_sample_size(n_scenarios: int, ny: int) -> None:
+    """Refuse a cost sample that would not fit in memory."""
+    if n_scenarios * ny > MAX_COST_ENTRIES:
+        raise SizeLimitError(
+            f"{n_scenarios:,} scenarios of {ny:,} costs pass the limit of {MAX_COST_ENTRIES:,} "
+            f"entries. Use at most {MAX_COST_ENTRIES // ny:,} scenarios."
+        )

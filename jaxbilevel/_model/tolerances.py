@@ -1,0 +1,54 @@
+"""Every numerical tolerance. Unless it says otherwise, each applies to scaled data of size one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+GAP = 1e-6
+"""A value is optimal within this distance of its bound, relative to max(1, |value|)."""
+
+ZERO = 1e-11
+"""A computed coefficient below this is rounding noise."""
+
+RANK = 1e-9
+"""A pivot or singular value below this shows dependent rows."""
+
+FEASIBILITY = 1e-9
+"""A row may be violated by this much."""
+
+THICKNESS = 1e-9
+"""A polytope is flat if it holds no ball of this radius."""
+
+SAME_POINT = 1e-7
+"""Two computed vertices this close are one."""
+
+INTEGRALITY = 1e-6
+"""A value this close to an integer counts as that integer."""
+
+CONFIRMATION = 1e-6
+"""A method's value and the one from fresh follower solves may differ by this much, relatively."""
+
+COVARIANCE = 1e-6
+"""A covariance may miss symmetry or definiteness by this much, relatively, as in float32."""
+
+
+class SimplexTolerances(NamedTuple):
+    """The tolerances of the kernels, which follow the precision of their input."""
+
+    primal: float
+    """A row violated by less, relative to its size, holds."""
+    dual: float
+    """A reduced cost below this is a tie."""
+    pivot: float
+    """No entry below this is a pivot."""
+    check: float
+    """An answer whose residual is larger is reported as not converged."""
+
+
+_DOUBLE = SimplexTolerances(primal=1e-10, dual=1e-10, pivot=1e-9, check=1e-7)
+_SINGLE = SimplexTolerances(primal=1e-6, dual=2e-6, pivot=2e-5, check=1e-3)
+
+
+def simplex_tolerances(dtype: Any) -> SimplexTolerances:
+    """The kernel tolerances for float64 or float32."""
+    return _DOUBLE if np.dtype(dtype) == np.float64 else _SINGLE
