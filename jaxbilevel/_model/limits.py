@@ -11,6 +11,12 @@ MAX_DENSE_ENTRIES = 25_000_000
 MAX_COST_ENTRIES = 250_000_000
 """Scenarios times follower variables in one cost sample (2 GB)."""
 
+MAX_FILE_BYTES = 200_000_000
+"""A text file or workbook, after unpacking."""
+
+MAX_NESTING = 32
+"""Levels of brackets in a JSON file. A problem needs four."""
+
 
 def check_problem_size(n_variables: int, n_rows: int) -> None:
     """Refuse a problem that the dense kernels cannot hold."""
@@ -28,4 +34,13 @@ def check_sample_size(n_scenarios: int, ny: int) -> None:
         raise SizeLimitError(
             f"{n_scenarios:,} scenarios of {ny:,} costs pass the limit of {MAX_COST_ENTRIES:,} "
             f"entries. Use at most {MAX_COST_ENTRIES // ny:,} scenarios."
+        )
+
+
+def check_file_size(n_bytes: int) -> None:
+    """Refuse a file that is too large to parse in memory."""
+    if n_bytes > MAX_FILE_BYTES:
+        raise SizeLimitError(
+            f"The file holds more than {MAX_FILE_BYTES:,} bytes once unpacked, which is the limit. "
+            "Save a large table as .npy, and build a large problem in Python."
         )

@@ -31,6 +31,9 @@ CONFIRMATION = 1e-6
 COVARIANCE = 1e-6
 """A covariance may miss symmetry or definiteness by this much, relatively, as in float32."""
 
+SMALLEST_FILE_COEFFICIENT = 1e-12
+"""HiGHS drops a coefficient this small, unscaled, from a model file; it allows no lower setting."""
+
 
 class SimplexTolerances(NamedTuple):
     """The tolerances of the kernels, which follow the precision of their input."""

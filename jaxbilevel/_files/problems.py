@@ -1,0 +1,98 @@
+"""Loading and saving problems, in the format that a file's name or content shows."""
+
+from typing import Any, Literal
+
+from jaxbilevel._files.atomic import packed_for, write_atomically
+from jaxbilevel._files.json_format import ProblemFile, format_json, parse_json
+from jaxbilevel._files.julia import parse_julia
+from jaxbilevel._files.levels import with_coupling_in_follower
+from jaxbilevel._files.mps_writer import write_pair
+from jaxbilevel._files.pairs import read_pair
+from jaxbilevel._files.text import PathLike, as_path, plain_name, read_text, reading, warn
+from jaxbilevel._model.arrays import check_choice, is_traced
+from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.problem import Problem, check_problem
+
+Coupling = Literal["keep", "follower"]
+
+
+def load(
+    path: PathLike,
+    *,
+    box: float | None = None,
+    aux: PathLike | None = None,
+    relax_integers: bool = False,
+    coupling: Coupling = "keep",
+) -> Problem:
+    """Read a problem from JSON, from MPS or LP with an auxiliary file, or from a `.jl` file.
+
+    Args:
+        path: The file, which may be gzipped. Of a model and its auxiliary file, name either.
+        box: Replaces every missing bound by ±`box`.
+        aux: The auxiliary file, if it is not named like the model.
+        relax_integers: Makes the variables of both levels continuous. Without it, integer follower
+            variables are refused.
+        coupling: `"keep"` leaves the leader's rows that hold follower variables with the leader.
+            `"follower"` makes them rows of the follower, which is a different problem.
+    """
+    options: dict[str, Any] = {"relax_integers": relax_integers, "coupling": coupling}
+    return read_problem(path, box=box, aux=aux, **options).problem
+
+
+def read_problem(
+    path: PathLike,
+    *,
+    box: float | None = None,
+    aux: PathLike | None = None,
+    relax_integers: bool = False,
+    coupling: Coupling = "keep",
+) -> ProblemFile:
+    """Like `load`, but with the costs that the file names."""
+    check_choice("coupling", coupling, ("keep", "follower"))
+    path = as_path(path)
+    suffix = plain_name(path).suffix.lower()
+    with reading(path):
+        text = read_text(path)
+        if not text.strip():
+            raise InputError("The file is empty. Name one that holds a problem.")
+    if suffix in (".json", ".jl") or text.lstrip().startswith("{"):
+        with reading(path):
+            if aux is not None:
+                raise InputError("Only MPS and LP files take an auxiliary file. Leave out --aux.")
+            name = plain_name(path).stem
+            found = ProblemFile(parse_julia(text, name)) if suffix == ".jl" else parse_json(text)
+    else:
+        aux = None if aux is None else as_path(aux)
+        found = ProblemFile(read_pair(path, text, aux, relax_integers))
+    problem = found.problem
+    if relax_integers:
+        problem = problem.replace(x_integer=None)
+    if coupling == "follower":
+        problem = with_coupling_in_follower(problem)
+    return found._replace(problem=problem if box is None else problem.with_box(box))
+
+
+def save(problem: Problem, path: PathLike, *, costs: Any = None, weights: Any = None) -> None:
+    """Write a problem as `.json`, or as `.mps` with an `.aux` file beside it.
+
+    A further `.gz` packs the file. What the format cannot hold is reported by a `BilevelWarning`.
+
+    Args:
+        problem: The problem.
+        path: The file. One that exists is replaced only once the new one is complete.
+        costs: A distribution or an (N, ny) array, which the command line then uses by default.
+        weights: One weight per row of `costs`.
+    """
+    check_problem(problem)
+    if is_traced((problem, costs, weights)):
+        raise InputError("save needs the numbers themselves. Call it outside jit, vmap and grad.")
+    path = as_path(path)
+    suffix = plain_name(path).suffix.lower()
+    if suffix == ".json":
+        write_atomically(path, packed_for(path, format_json(problem, costs, weights)))
+    elif suffix == ".mps":
+        write_pair(problem, path)
+        if costs is not None or weights is not None:
+            warn(f"{path} cannot hold cost scenarios or distributions. Save as .json to keep them.")
+    else:
+        raise InputError(f"Cannot tell the format of {path}. End its name in .json or .mps.")
