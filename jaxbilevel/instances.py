@@ -147,9 +147,9 @@ def network(nx: int = 2, ny: int = 12, seed: int = 0) -> Problem:
     ]
     return Problem(
         name=f"network-{nx}-{ny}-seed{seed}",
-        d_x=(length[:nx] * generator.uniform(0.1, 0.25, nx)).round(2),
+        d_x=(length[:nx] * generator.uniform(0.01, 0.03, nx)).round(2),
         d_y=harm.round(2),
-        c=(length * np.where(is_rail, 0.7, 1.0)).round(2),
+        c=(length * np.where(is_rail, 0.65, 1.0)).round(2),
         A=-np.eye(nx),
         B=np.eye(nx, ny),
         b=(demand[terminals - 1] * generator.uniform(0.1, 0.3, nx)).round(1),
@@ -184,7 +184,9 @@ def dispatch(nx: int = 2, ny: int = 12, seed: int = 0) -> Problem:
     capacity = np.concatenate([np.full(nx + 1, peak), 0.95 * peak * shares / (shares.sum() or 1)])
     is_coal = np.array(kinds)[plant] == "coal"
     is_new = plant < nx
-    availability = generator.uniform(0.8, 0.95, ny).round(2)
+    # Each new plant is at its best in another season, so that a mix of them can pay.
+    availability = 0.65 + 0.25 * np.cos(2 * np.pi * (season / n_seasons - plant / nx))
+    availability = (availability * generator.uniform(0.9, 1.1, ny)).round(2)
     A = -(availability[:, None] * (plant[:, None] == np.arange(nx)))[is_new]
     B, b = np.eye(nx * n_seasons, ny), np.zeros(nx * n_seasons)
     if is_coal.any() and n_seasons > 1:
@@ -193,7 +195,7 @@ def dispatch(nx: int = 2, ny: int = 12, seed: int = 0) -> Problem:
     names = [kind if kind == "import" else f"{kind}{k + 1}" for k, kind in enumerate(kinds)]
     return Problem(
         name=f"dispatch-{nx}-{ny}-seed{seed}",
-        d_x=(n_seasons * generator.uniform(11, 15, nx)).round(2),
+        d_x=(-A.sum(axis=0) * generator.uniform(12, 15, nx)).round(2),
         d_y=damage[plant].round(2),
         c=(fuel[plant] * generator.uniform(0.95, 1.05, ny)).round(2),
         A=A,
@@ -201,7 +203,7 @@ def dispatch(nx: int = 2, ny: int = 12, seed: int = 0) -> Problem:
         b=b,
         B_eq=season == np.arange(n_seasons)[:, None],
         b_eq=demand,
-        x_bounds=(0, np.ceil(1.5 * peak)),
+        x_bounds=(0, np.ceil(2 * peak)),
         y_bounds=[(0, limit) for limit in capacity[plant].round(1)],
         x_names=[f"build_{name}" for name in names[:nx]],
         y_names=[f"{names[k]}_season{t + 1}" for k, t in zip(plant, season, strict=True)],
