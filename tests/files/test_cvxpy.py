@@ -1,0 +1,126 @@
+import jax
+import numpy as np
+import pytest
+from oracles import theta
+
+import jaxbilevel as jb
+
+cp = pytest.importorskip("cvxpy")
+
+
+class Market:
+    """A leader stocks two depots; a follower ships a 2×3 matrix at random prices."""
+
+    def __init__(self):
+        self.x = x = cp.Variable(2, name="stock", bounds=[0, np.array([5, 6])])
+        self.y = y = cp.Variable((2, 3), name="ship", nonneg=True)
+        self.slack = slack = cp.Variable(name="left", nonpos=True)
+        self.price = cp.Parameter(
+            (2, 3), name="price", value=np.array([[3.0, 1, 2], [1.5, 4, 0.5]])
+        )
+        fee = cp.Parameter(value=0.25)
+        self.follower = cp.Problem(
+            cp.Maximize(cp.sum(cp.multiply(2 * self.price - fee, y)) + cp.sum(x) + 3),
+            [
+                cp.sum(y, axis=1) <= x,
+                cp.cumsum(y[0]) <= np.array([1, 2.5, np.inf]),
+                np.array([[2, 1], [1, 2], [3, 0.5]]) >= y.T,
+                cp.sum(y) - slack == cp.sum(x),
+            ],
+        )
+        value = cp.sum(cp.multiply(np.arange(6).reshape(2, 3), y)) - 2 * cp.sum(x) + slack + 10
+        self.leader = cp.Problem(cp.Maximize(value), [x[0] + x[1] >= 1])
+        self.problem = jb.from_cvxpy(
+            self.leader, self.follower, leader_variables=[x], cost=self.price
+        )
+
+    def outcome(self, x, price):
+        self.price.value = price
+        cp.Problem(self.follower.objective, [*self.follower.constraints, self.x == x]).solve(
+            "HIGHS"
+        )
+        return self.leader.objective.value
+
+
+def test_outcomes_match_cvxpy_for_matrices_and_maximisers():
+    market, x = Market(), np.array([2.5, 3.0])
+    assert market.x.value is None
+    samples = np.random.default_rng(0).normal(size=(4, 2, 3))
+    costs = market.problem.follower_costs(samples)
+    expected = np.mean([market.outcome(x, price) for price in samples])
+    assert theta(market.problem, x, costs) == pytest.approx(expected)
+    assert market.problem.y_names[:2] == ("ship[0,0]", "ship[0,1]")
+    np.testing.assert_array_equal(market.problem.c[:6], 0.25 - 2 * np.array([3, 1, 2, 1.5, 4, 0.5]))
+    np.testing.assert_allclose(jax.jit(market.problem.follower_costs)(samples), costs)
+
+
+def test_a_decision_is_written_back_with_the_followers_answer():
+    market, x = Market(), np.array([2.5, 3.0])
+    expected, shipped = market.outcome(x, market.price.value), market.y.value
+    market.x.value = market.y.value = None
+    market.problem.with_box(100).assign(x)
+    np.testing.assert_allclose(market.y.value, shipped, atol=1e-9)
+    assert market.leader.objective.value == pytest.approx(expected)
+    market.price.value = None
+    market.problem.assign(x / 2)
+    assert market.y.value is None
+    assert market.x.value.tolist() == [1.25, 1.5]
+
+
+def test_the_result_is_a_pytree_like_any_problem():
+    problem = Market().problem
+    assert isinstance(problem, jb.Problem)
+    gradient = jax.jit(jax.grad(lambda p: p.d_y @ p.c))(problem)
+    np.testing.assert_array_equal(gradient.d_y, problem.c)
+    assert jax.tree.structure(gradient) == jax.tree.structure(Market().problem)
+    with pytest.raises(jb.InputError, match="from_cvxpy returned"):
+        gradient.assign([0, 0])
+
+
+def test_coupling_rows_and_integer_leaders_are_kept():
+    x, z, y = cp.Variable(boolean=True), cp.Variable(integer=True), cp.Variable(name="y")
+    shared = y >= x
+    leader = cp.Problem(cp.Minimize(x + y), [shared, y + 2 * z <= 3])
+    problem = jb.from_cvxpy(leader, cp.Problem(cp.Maximize(y), [shared]), leader_variables=x)
+    assert problem.x_integer == (True, True)
+    assert problem.x_bounds.tolist() == [[0, 1], [-np.inf, np.inf]]
+    assert (problem.A_leader.tolist(), problem.B_leader.tolist()) == ([[0, 2]], [[1]])
+    assert problem.c.tolist() == [-1]
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraint", "message"),
+    [
+        (lambda x, y, c: c @ y, lambda x, y, c: cp.abs(y[0]) + x <= 1, r"abs\(y\[0\]\)"),
+        (lambda x, y, c: c @ y + x * y[0], lambda x, y, c: y <= x, r"x . y\[0\].* not linear"),
+        (lambda x, y, c: cp.square(c) @ y, lambda x, y, c: y <= x, "not affine in c"),
+        (lambda x, y, c: c @ y, lambda x, y, c: y <= c + x, "Only the follower's objective"),
+        (lambda x, y, c: c @ y, lambda x, y, c: cp.SOC(x, y), "SOC"),
+        (lambda x, y, c: c @ y, lambda x, y, c: y <= x + cp.Parameter(name="p"), "p has no value"),
+        (lambda x, y, c: c @ y + cp.Parameter() * y[0], lambda x, y, c: y <= x, "cost="),
+        (lambda x, y, c: c @ y, lambda x, y, c: y <= x + cp.Variable(integer=True), "integer"),
+        (lambda x, y, c: c @ y, lambda x, y, c: x <= cp.Variable((2, 2), PSD=True), "PSD"),
+    ],
+)
+def test_what_is_not_linear_is_refused_by_name(objective, constraint, message):
+    x, y, c = cp.Variable(name="x"), cp.Variable(2, name="y"), cp.Parameter(2, name="c")
+    follower = cp.Problem(cp.Minimize(objective(x, y, c)), [constraint(x, y, c)])
+    with pytest.raises(jb.InputError, match=message):
+        jb.from_cvxpy(cp.Problem(cp.Minimize(x)), follower, leader_variables=[x])
+
+
+def test_samples_of_the_wrong_shape_are_refused():
+    with pytest.raises(jb.InputError, match=r"\(2, 3\) of price"):
+        Market().problem.follower_costs(np.zeros((5, 3, 2)))
+
+
+def test_solve_finds_the_optimum_and_it_is_written_back():
+    x, y, worth = cp.Variable(bounds=[0, 3]), cp.Variable(2, bounds=[0, 1]), cp.Parameter(2)
+    leader = cp.Problem(cp.Maximize(cp.sum(y) - 0.6 * x))
+    follower = cp.Problem(cp.Maximize(worth @ y), [y[0] + 2 * y[1] <= x])
+    problem = jb.from_cvxpy(leader, follower, leader_variables=[x])
+    # The light item goes first in both scenarios, and the heavy one does not pay.
+    solution = jb.solve(problem, problem.follower_costs([[3, 1], [2, 3]]))
+    worth.value = np.array([3, 1])
+    problem.assign(solution)
+    assert [solution.value, x.value, *y.value] == pytest.approx([0.4, 1, 1, 0])
