@@ -146,7 +146,7 @@ def with_interdiction(follower: LinearProgram, auxiliary: Auxiliary) -> LinearPr
         )
     for j in np.flatnonzero(np.isinf(follower.upper))[:1]:
         raise InputError(
-            f"Interdiction needs an upper bound on {follower.column_names[j]!r}. Add it to the model."
+            f"Interdiction needs an upper bound on {follower.column_names[j]!r}. Add one."
         )
     check_problem_size(2 * n, 1 + m + n)
     budget = parse_number(*auxiliary.settings["IB"])

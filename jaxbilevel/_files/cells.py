@@ -31,6 +31,8 @@ def split_text(text: str, delimiter: str | None = None) -> tuple[list[Row], str]
         delimiter, text = declared[1], text[declared.end() :]
     delimiter = delimiter or _detect_delimiter(text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    # In a single column, this is how a missing value differs from an empty row.
+    missing = {k for k, line in numbered_lines(text) if line == '""'} if '""' in text else ()
     rows, line = [], 1
     try:
         for cells in reader:
@@ -38,6 +40,8 @@ def split_text(text: str, delimiter: str | None = None) -> tuple[list[Row], str]
                 if "\n" in "".join(trimmed) and any(cell.count("\n") > 2 for cell in trimmed):
                     raise csv.Error("a quoted cell runs over many lines")
                 rows.append(Row(line, trimmed))
+            elif line in missing and rows:
+                rows.append(Row(line, [""]))
             line = reader.line_num + 1
     except csv.Error as error:
         raise line_error(line, f"this is not valid CSV ({error}). Close any open quote.") from None

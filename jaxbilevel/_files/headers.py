@@ -12,6 +12,7 @@ from jaxbilevel._model.errors import InputError
 
 _WEIGHT_TITLES = ("weight", "weights", "probability", "probabilities", "prob")
 _LABEL_TITLE = re.compile(r"|unnamed: \d+|index|id|#|no\.?|row|scenario|sample|point|name|label")
+_MAX_TITLE_LINES = 50
 _SUMMARY_LABELS = ("total", "sum", "mean", "average")
 # A number, a mistyped one or a missing one: never the title of a column.
 _VALUE = re.compile(r"[-+−]?[.,]?\d\S*|[-+]?(nan|inf|infinity)|n/?a|null|none|#\S+[!?a]|=.*|[-?]")
@@ -65,6 +66,12 @@ def find_layout(rows: list[Row], names: Sequence[str]) -> Layout:
 def split_header(rows: list[Row], names: Sequence[str]) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and the rows below it. Titles and comments are dropped."""
     known = {_folded(name) for name in names if not is_number(name)} | set(_WEIGHT_TITLES)
+    wanted = {_folded(name) for name in names}
+    for k, row in enumerate(rows[:_MAX_TITLE_LINES]):
+        if all(is_number(cell) for cell in row.cells if cell):
+            break
+        if wanted <= set(map(_folded, row.cells)):  # whatever stands above this is a title
+            return _uncommented(row), _without_comments(rows[k + 1 :])
     start = next((k for k, row in enumerate(rows) if _is_data(row, known)), len(rows))
     above = [_uncommented(row) for row in rows[:start]]
     counts = [sum(_folded(cell) in known for cell in row.cells) for row in above]
@@ -158,6 +165,15 @@ def _variable_columns(
             header.line,
             f"the header lacks {missing}{f' and has {unknown}' if others else ''}. "
             f"Give {len(names)} columns, named as the problem's variables.",
+        )
+    numbered = [re.fullmatch(r"(\D*)(\d{1,9})(\D*)", header.cells[k]) for k in others]
+    numbers = [int(title[2]) for title in numbered if title]
+    one_series = len({title and (title[1], title[3]) for title in numbered}) == 1
+    if one_series and numbers != sorted(numbers):
+        raise line_error(
+            header.line,
+            f"the columns {unknown} are numbered out of order, and name no variable. "
+            f"Sort them, or call them {_listed(names)}.",
         )
     if not all(re.fullmatch(r"[xy]\d+", name) for name in names):
         warn(f"The table's columns {unknown} name no variable, and are taken as {_listed(names)}.")

@@ -17,11 +17,11 @@ from jaxbilevel._model import tolerances
 from jaxbilevel._model.problem import Problem
 
 # The prefix of the rows' names, their type, and the fields that hold them.
-_BLOCKS = (
+_BLOCKS: tuple[tuple[Any, ...], ...] = (
     ("follower", "L", "A", "B", "b"),
     ("follower_eq", "E", "A_eq", "B_eq", "b_eq"),
     ("leader", "L", "A_leader", "B_leader", "b_leader"),
-    ("leader_eq", "E", "A_leader_eq", "", "b_leader_eq"),
+    ("leader_eq", "E", "A_leader_eq", None, "b_leader_eq"),
 )
 
 
@@ -59,9 +59,10 @@ def write_pair(problem: Problem, path: Path) -> None:
 
 
 def _rows(problem: Problem) -> tuple[dict[str, str], Any, Any]:
-    rows, matrices, rhs = {}, [], []
+    rows: dict[str, str] = {}
+    matrices, rhs = [], []
     for prefix, kind, *fields in _BLOCKS:
-        A, B, b = (getattr(problem, field, None) for field in fields)
+        A, B, b = [field and getattr(problem, field) for field in fields]
         rows |= {f"{prefix}{i + 1}": kind for i in range(len(b))}
         matrices.append(np.hstack([A, np.zeros((len(b), problem.ny)) if B is None else B]))
         rhs.append(b)

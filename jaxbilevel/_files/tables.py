@@ -114,7 +114,7 @@ def _names_all(rows: list[Row], names: Sequence[str]) -> bool:
 
 def _read_npy(path: Path, n: int) -> Float[np.ndarray, "rows n"]:
     try:
-        array = np.lib.format.open_memmap(path, mode="r")  # allocates nothing and never unpickles
+        array: Any = np.lib.format.open_memmap(path, "r")  # allocates nothing, never unpickles
     except OSError:
         raise
     except Exception as error:  # a damaged header fails in many ways

@@ -155,8 +155,7 @@ def parse_model(text: str, suffix: str) -> LinearProgram:
         path.write_text(text, encoding="ascii")
         if highs.readModel(str(path)) == highspy.HighsStatus.kError:
             raise InputError("HiGHS cannot read the model. Look for limits of 1e20 or more.")
-    highs.ensureColwise()
-    lp = highs.getLp()
+    lp = highs.getLp()  # whose matrix is stored by columns
     matrix = np.zeros((lp.num_row_, lp.num_col_))
     columns = np.repeat(np.arange(lp.num_col_), np.diff(lp.a_matrix_.start_))
     matrix[np.array(lp.a_matrix_.index_, int), columns] = lp.a_matrix_.value_
