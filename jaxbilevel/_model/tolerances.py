@@ -34,6 +34,9 @@ COVARIANCE = 1e-6
 SMALLEST_FILE_COEFFICIENT = 1e-12
 """HiGHS drops a coefficient this small, unscaled, from a model file; it allows no lower setting."""
 
+SMOOTHING = 1e-11
+"""The gap and the residuals at which the solver of a smoothed follower stops."""
+
 
 class SimplexTolerances(NamedTuple):
     """The tolerances of the kernels, which follow the precision of their input."""
