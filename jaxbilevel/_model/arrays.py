@@ -20,8 +20,40 @@ def is_traced(tree: Any) -> bool:
 
 
 def namespace(*trees: Any) -> Any:
-    """`jax.numpy` if anything is traced, else NumPy, which needs no compilation."""
-    return jnp if is_traced(trees) else np
+    """`jax.numpy` if there is any JAX array, else NumPy, which needs no compilation."""
+    for tree in trees:
+        if type(tree) is not np.ndarray:
+            for leaf in jax.tree.leaves(tree):
+                if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
+                    return jnp
+    return np
+
+
+def working_dtype(*arrays: Any) -> np.dtype:
+    """The widest float among the JAX arrays, at least float32; JAX's default if there is none."""
+    floats = [
+        array.dtype.itemsize
+        for array in arrays
+        if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jnp.floating)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(floats, default=8) == 8 else np.float32)
+
+
+def as_point(field: str, value: Any, n: int) -> Float[Array, " n"]:
+    """One argument of a traceable function. Its shape is checked, and its values are not."""
+    try:
+        point = value if isinstance(value, jax.Array) else np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        point = jnp.asarray(value)
+    except ValueError:
+        point = np.asarray(None)
+    if not any(jnp.issubdtype(point.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise InputError(f"{field} must be a vector of {n} real numbers, not {value!r}.")
+    if point.shape != (n,) and (point.ndim, n) != (0, 1):
+        raise InputError(
+            f"{field} has shape {point.shape}, but it needs ({n},). For a batch, use jax.vmap."
+        )
+    return point.reshape(n)
 
 
 def as_floats(field: str, value: Any, *, infinite: bool = False) -> Any:

@@ -1,0 +1,91 @@
+"""Running a batched function over any number of lanes in flat memory."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+_ACCELERATOR_MEMORY_SHARE = 1 / 16  # a chunk's temporaries are several times its state
+_ASSUMED_ACCELERATOR_BYTES = 8 << 30
+
+
+def chunk_size(on_cpu: int, bytes_per_lane: int) -> int:
+    """Lanes per chunk: few on a CPU, to stay in cache, and what memory allows elsewhere."""
+    if jax.default_backend() == "cpu":
+        return max(1, on_cpu)
+    memory = (jax.local_devices()[0].memory_stats() or {}).get(
+        "bytes_limit", _ASSUMED_ACCELERATOR_BYTES
+    )
+    return power_of_two_below(memory * _ACCELERATOR_MEMORY_SHARE / bytes_per_lane)
+
+
+def power_of_two_below(value: float) -> int:
+    """The largest power of two that is at most `value`, and at least 1."""
+    return 1 << (max(1, int(value)).bit_length() - 1)
+
+
+def bucket(count: int, smallest: int, growth: int = 2) -> int:
+    """Round a size up to one of few values, so that similar sizes share a compiled kernel."""
+    while smallest < count:
+        smallest *= growth
+    return smallest
+
+
+def map_chunks(block: Callable[[Any], Any], lanes: Any, size: int) -> Any:
+    """Apply `block`, which works on a leading lane axis, to `size` lanes at a time."""
+    n = len(jax.tree.leaves(lanes)[0])
+    if n <= size:
+        return block(lanes)
+    count = -(-n // size)
+    # Strided chunks draw on every shard of a sharded batch; on one device they only add a copy.
+    strided = jax.device_count() > 1
+
+    def split(array: jax.Array) -> jax.Array:
+        padding = [(0, count * size - n)] + [(0, 0)] * (array.ndim - 1)
+        array = jnp.pad(array, padding, mode="edge")
+        if strided:
+            return array.reshape(size, count, *array.shape[1:]).swapaxes(0, 1)
+        return array.reshape(count, size, *array.shape[1:])
+
+    def join(array: jax.Array) -> jax.Array:
+        array = array.swapaxes(0, 1) if strided else array
+        return array.reshape(count * size, *array.shape[2:])[:n]
+
+    return jax.tree.map(join, jax.lax.map(block, jax.tree.map(split, lanes)))
+
+
+def chunked(
+    block: Callable[[Any, Any], Any], size: Callable[[Any], int]
+) -> Callable[[Any, Any], Any]:
+    """Make `block(shared, lanes)` run in chunks of `size(shared)`, under any depth of `vmap`.
+
+    A `vmap` over the lanes lengthens their axis, where it would otherwise widen every chunk.
+    """
+
+    def run(shared: Any, lanes: Any) -> Any:
+        return map_chunks(functools.partial(block, shared), lanes, size(shared))
+
+    flattening = custom_vmap(run)
+
+    @flattening.def_vmap
+    def rule(n: int, batched: Any, shared: Any, lanes: Any) -> tuple[Any, Any]:
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+            result = jax.vmap(run, axes)(shared, lanes)
+        else:
+            lanes = jax.tree.map(
+                lambda a, is_batched: a if is_batched else jnp.broadcast_to(a, (n, *a.shape)),
+                lanes,
+                batched[1],
+            )
+            inner = jax.tree.leaves(lanes)[0].shape[1]
+            flat = jax.tree.map(lambda a: a.reshape(n * inner, *a.shape[2:]), lanes)
+            result = jax.tree.map(
+                lambda a: a.reshape(n, inner, *a.shape[1:]), flattening(shared, flat)
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return flattening

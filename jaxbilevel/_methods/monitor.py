@@ -1,0 +1,84 @@
+"""The best answer so far, kept outside the method so that a stop at any moment loses nothing."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.solution import Progress
+
+_HISTORY_SECONDS = 0.05
+
+
+class TimeUp(Exception):
+    """Raised by `Monitor.check` to unwind a method whose time has run out."""
+
+
+class Monitor:
+    """What a method has found, in reduced variables and as a minimisation."""
+
+    def __init__(
+        self,
+        sign: float = 1.0,
+        time_limit: float | None = None,
+        callback: Callable[[Progress], None] | None = None,
+    ) -> None:
+        self.started = time.perf_counter()
+        self.deadline = math.inf if time_limit is None else self.started + time_limit
+        self.x: Float[np.ndarray, " nx"] | None = None
+        self.value = math.inf
+        self.bound = -math.inf
+        self.history: list[Progress] = []
+        """In the user's sense."""
+        self.method = ""
+        self.message = ""
+        self.warnings: list[str] = []
+        self.details: Any = None
+        self._sign, self._callback = sign, callback
+
+    @property
+    def seconds(self) -> float:
+        """The time since the solve began."""
+        return time.perf_counter() - self.started
+
+    @property
+    def seconds_left(self) -> float:
+        """The time until the deadline, which may be infinite."""
+        return self.deadline - time.perf_counter()
+
+    def proved(self, gap: float = tolerances.GAP) -> bool:
+        """Whether the value is within `gap` of the bound."""
+        return self.x is not None and self.value - self.bound <= gap * max(1, abs(self.value))
+
+    def offer(self, x: Float[np.ndarray, " nx"], value: float) -> None:
+        """Keep a feasible point if it is the best so far."""
+        if value < self.value:
+            self.x, self.value = np.array(x), float(value)
+            self.record()
+
+    def raise_bound(self, bound: float) -> None:
+        """Keep a valid lower bound on the optimum if it is the best so far."""
+        if bound > self.bound:
+            self.bound = float(bound)
+            self.record()
+
+    def check(self) -> None:
+        """Raise `TimeUp` past the deadline. Methods call this at least every second."""
+        if self.seconds_left <= 0:
+            raise TimeUp
+
+    def record(self) -> None:
+        """Add the present state to the history, thinned so that it stays short, and report it."""
+        now = Progress(
+            self.seconds, self._sign * self.value, self._sign * min(self.bound, self.value)
+        )
+        spacing = max(_HISTORY_SECONDS, now.seconds / 200)
+        if len(self.history) > 1 and self.history[-1].seconds - self.history[-2].seconds < spacing:
+            self.history.pop()
+        self.history.append(now)
+        if self._callback is not None:
+            self._callback(now)
