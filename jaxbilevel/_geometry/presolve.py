@@ -18,9 +18,8 @@ from jaxbilevel._geometry.lp import optimise
 from jaxbilevel._geometry.reduced import Reduced, reduced_problem
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import is_traced
-from jaxbilevel._model.errors import BilevelError, InfeasibleError, InputError, UnboundedError
-from jaxbilevel._model.problem import Problem, check_problem, leader_sign
+from jaxbilevel._model.errors import BilevelError, InfeasibleError, UnboundedError
+from jaxbilevel._model.problem import Problem, leader_sign, on_host
 
 
 def presolve(problem: Problem) -> Reduced:
@@ -33,7 +32,8 @@ def presolve(problem: Problem) -> Reduced:
 
 def presolve_many(problems: Sequence[Problem]) -> list[Reduced | BilevelError]:
     """Presolve each problem, solving the LPs of like shape together; an error takes its place."""
-    results: list[Any] = [attempt(_system_of, problem) for problem in problems]
+    problems = [attempt(on_host, problem) for problem in problems]
+    results = [p if isinstance(p, BilevelError) else attempt(scaled_system, p) for p in problems]
     centres: dict[int, np.ndarray] = {}
     while flat := [i for i, s in enumerate(results) if isinstance(s, System) and i not in centres]:
         rows = {i: np.concatenate([results[i].rows, bound_rows(results[i].bounds)]) for i in flat}
@@ -69,16 +69,6 @@ def grouped(items: Iterable[Any], key: Callable[[Any], Hashable]) -> list[list[A
     for item in items:
         groups[key(item)].append(item)
     return list(groups.values())
-
-
-def _system_of(problem: Problem) -> System:
-    check_problem(problem)
-    if is_traced(problem):
-        raise InputError(
-            "This function works on the host and cannot take a traced Problem. Call it outside "
-            "jit, vmap and grad; respond and objective work inside them."
-        )
-    return scaled_system(problem)
 
 
 def _largest_balls(rows: Float[np.ndarray, "programs m n+1"]) -> tuple[Any, Any, Any]:

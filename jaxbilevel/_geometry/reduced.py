@@ -1,6 +1,7 @@
 """The presolved problem, and the way back to the user's variables."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,20 @@ class Reduced:
 def apply(maps: Float[np.ndarray, "k n+1"], points: Float[np.ndarray, "*batch n"]) -> Any:
     """The values of affine maps at some points."""
     return points @ maps[:, :-1].T + maps[:, -1]
+
+
+def generic_interior_x(reduced: Reduced) -> Float[np.ndarray, " nx"]:
+    """A point of the leader's set that lies on no wall, but for an unlikely coincidence."""
+    r, m = reduced, len(reduced.B)
+    x, y = r.centre[: r.nx], r.centre[r.nx :]
+    leader_room = r.leader_rows[:, -1] - r.leader_rows[:, :-1] @ x
+    room = np.concatenate([r.rhs[:m] - r.A @ x - r.B @ y, leader_room, 1 - abs(x)]).min()
+    return x + room / 2 / r.nx * _direction(r.nx)
+
+
+@functools.cache
+def _direction(n: int) -> Float[np.ndarray, " n"]:
+    return np.random.default_rng(2).uniform(-1, 1, n)
 
 
 def reduced_problem(

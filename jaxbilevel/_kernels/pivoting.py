@@ -6,6 +6,7 @@ that the host can run a batch too small to repay compilation.
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +60,7 @@ def generic_cost(
     """A cost with one optimum wherever there is a vertex: a generic mix of the inward normals."""
     xp = namespace(rows, rhs)
     m, n = rows.shape[-2:]
-    mix = np.random.default_rng(0).uniform(1, 2, m + 2 * n).astype(rows.dtype)
+    mix = _generic_weights(m + 2 * n).astype(rows.dtype)
     mix = xp.where(xp.isfinite(rhs), xp.broadcast_to(mix, rhs.shape), 0)
     return unit_max(mix[..., m : m + n] - mix[..., m + n :] - (mix[..., :m, None] * rows).sum(-2))
 
@@ -206,6 +207,11 @@ def pick(array: Any, index: Int[Array, "lanes k"]) -> Any:
     return jnp.take_along_axis(
         array, index, axis=1, mode="promise_in_bounds", wrap_negative_indices=False
     )
+
+
+@functools.lru_cache(maxsize=16)
+def _generic_weights(count: int) -> Float[np.ndarray, " count"]:
+    return np.random.default_rng(0).uniform(1, 2, count)
 
 
 def _take(table: Any, index: Any) -> Any:

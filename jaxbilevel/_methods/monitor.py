@@ -27,8 +27,8 @@ class Monitor:
         time_limit: float | None = None,
         callback: Callable[[Progress], None] | None = None,
     ) -> None:
-        self.started = time.perf_counter()
-        self.deadline = math.inf if time_limit is None else self.started + time_limit
+        self.sign, self._time_limit, self._callback = sign, time_limit, callback
+        self.restart(1)
         self.x: Float[np.ndarray, " nx"] | None = None
         self.value = math.inf
         self.bound = -math.inf
@@ -38,7 +38,12 @@ class Monitor:
         self.message = ""
         self.warnings: list[str] = []
         self.details: Any = None
-        self._sign, self._callback = sign, callback
+
+    def restart(self, shares: int) -> None:
+        """Start the clock, with the time limit of this many tasks."""
+        self.started = time.perf_counter()
+        limit = math.inf if self._time_limit is None else shares * self._time_limit
+        self.deadline = self.started + limit
 
     @property
     def seconds(self) -> float:
@@ -74,7 +79,7 @@ class Monitor:
     def record(self) -> None:
         """Add the present state to the history, thinned so that it stays short, and report it."""
         now = Progress(
-            self.seconds, self._sign * self.value, self._sign * min(self.bound, self.value)
+            self.seconds, self.sign * self.value, self.sign * min(self.bound, self.value)
         )
         spacing = max(_HISTORY_SECONDS, now.seconds / 200)
         if len(self.history) > 1 and self.history[-1].seconds - self.history[-2].seconds < spacing:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxbilevel._geometry.reduced import Reduced
 from jaxbilevel._methods.monitor import Monitor
@@ -36,6 +36,8 @@ class Task:
     risk: CVaR | None
     key: Any
     monitor: Monitor
+    rows: Int[np.ndarray, " scenarios"] | None = None
+    """Where the scenarios stand in the user's costs."""
 
     @functools.cached_property
     def costs(self) -> Float[np.ndarray, "scenarios ny"]:
@@ -60,6 +62,14 @@ class Task:
             "function": not isinstance(self.objective, Scenarios | Distribution),
         }
         return frozenset(feature for feature, needed in needs.items() if needed)
+
+
+def batch_key(task: Task) -> Any:
+    """Tasks with equal keys may be padded to one shape and solved together."""
+    if task.features:
+        return id(task)
+    reduced = task.reduced
+    return reduced.nx, reduced.ny, len(reduced.B).bit_length(), len(task.weights).bit_length()
 
 
 class Method(abc.ABC):

@@ -17,6 +17,7 @@ from jaxbilevel._model.arrays import (
     check_choice,
     check_range,
     is_traced,
+    namespace,
 )
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import check_problem_size
@@ -216,6 +217,19 @@ def check_problem(problem: Any) -> None:
             f"problem must be a Problem, not {type(problem).__name__}. "
             "Build one with Problem(...), or read a file with load(path)."
         )
+
+
+def on_host(problem: Any) -> Problem:
+    """The problem with float64 NumPy arrays, wherever JAX may have put them."""
+    check_problem(problem)
+    if namespace(problem) is np:
+        return problem
+    if is_traced(problem):
+        raise InputError(
+            "This function works on the host and cannot take a traced Problem. Call it outside "
+            "jit, vmap and grad; respond and objective work inside them."
+        )
+    return jax.tree.map(lambda array: np.asarray(array, np.float64), problem)
 
 
 def active_box_bounds(

@@ -16,6 +16,12 @@ RANK = 1e-9
 FEASIBILITY = 1e-9
 """A row may be violated by this much."""
 
+ACCEPTANCE = 1e-8
+"""A point that an LP placed on a row may miss it by this much."""
+
+SNAP = 1e-13
+"""A decision this close to a bound or a whole number is put on it."""
+
 THICKNESS = 1e-9
 """A polytope is flat if it holds no ball of this radius."""
 
@@ -37,6 +43,9 @@ SMALLEST_FILE_COEFFICIENT = 1e-12
 SMOOTHING = 1e-11
 """The gap and the residuals at which the solver of a smoothed follower stops."""
 
+TILT = 1e-8
+"""A table needs each cost this far from a tie, or rounding would pick the wrong piece."""
+
 
 class SimplexTolerances(NamedTuple):
     """The tolerances of the kernels, which follow the precision of their input."""
@@ -49,6 +58,11 @@ class SimplexTolerances(NamedTuple):
     """No entry below this is a pivot."""
     check: float
     """An answer whose residual is larger is reported as not converged."""
+
+    @property
+    def boundary(self) -> float:
+        """A point this far outside a row of the leader's set, relatively, is on it."""
+        return 10 * self.primal
 
 
 _DOUBLE = SimplexTolerances(primal=1e-10, dual=1e-10, pivot=1e-9, check=1e-7)

@@ -1,0 +1,95 @@
+"""The leader's outcomes from a table of pieces: no LP is solved."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbilevel._kernels.chunks import chunk_size
+from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._model.tolerances import simplex_tolerances
+
+SLOTS_PER_TILE = 4
+SCENARIOS_PER_TILE = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """The pieces in tiles. Each distinct scenario has a column, and a band of columns has tiles.
+
+    The loops run to `first_tile`, which is data, so spare capacity costs no time and tables of
+    different sizes share one compiled kernel.
+    """
+
+    x_inverse: Float[Any, "nx user_nx+1"]
+    scores: Float[Any, "tiles slots band nx+1"]
+    """Affine maps; the largest in a column marks the piece that holds x."""
+    outputs: Float[Any, "tiles*slots*band 1+coupling nx+1"]
+    """The leader's loss, then the excess of each coupling row, as affine maps."""
+    first_tile: Int[Any, " bands+1"]
+    column: Int[Any, " scenarios"]
+
+    @property
+    def n_columns(self) -> int:
+        """The number of columns, padding included."""
+        return (len(self.first_tile) - 1) * SCENARIOS_PER_TILE
+
+    def points_per_chunk(self) -> int:
+        """How many points to evaluate together."""
+        on_cpu = min(512, max(8, (1 << 18) // self.n_columns))
+        return chunk_size(on_cpu, 8 * self.n_columns * self.outputs[0].size)
+
+    def column_weights(self, weights: Float[Array, " scenarios"]) -> Float[Array, " columns"]:
+        """The weights of the rows of `losses`."""
+        return jax.ops.segment_sum(weights, self.column, self.n_columns)
+
+    def losses(
+        self, points: Float[Array, "points user_nx"]
+    ) -> tuple[Float[Array, "columns points"], Int[Array, "columns points"] | None]:
+        """The loss in each column at each point, and a status where coupling rows can fail."""
+        x = [_affine(row, list(points.T)) for row in self.x_inverse]
+        piece = _locate(*jax.lax.stop_gradient((self.scores, self.first_tile, jnp.stack(x))))
+
+        def output(index: int) -> tuple[Any, Any]:
+            terms = [_lookup(self.outputs[:, index, k], piece) for k in range(len(x) + 1)]
+            return _affine(terms, [coordinate[None] for coordinate in x]), sum(map(abs, terms))
+
+        broken: Bool[Array, "columns points"] | None = None
+        for row in range(1, self.outputs.shape[1]):
+            excess, size = output(row)
+            fails = excess > simplex_tolerances(points.dtype).boundary * (1 + size)
+            broken = fails if broken is None else broken | fails
+        status = None if broken is None else jnp.where(broken, ResponseStatus.INFEASIBLE.value, 0)
+        return output(0)[0], status
+
+
+def _locate(scores: Any, first_tile: Any, x: Float[Array, "nx points"]) -> Any:
+    """The index in `outputs` of the piece at each point, for each column."""
+    shape = (SCENARIOS_PER_TILE, x.shape[1])
+    place = jnp.arange(SCENARIOS_PER_TILE, dtype=jnp.int32)[:, None]
+
+    def scan_tile(tile: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        # Selects along the points vectorise; an argmax over the slots is several times slower.
+        best, winner = state
+        for slot, maps in enumerate(scores[tile]):
+            score = _affine([term[:, None] for term in maps.T], [row[None] for row in x])
+            winner = jnp.where(score > best, tile * SLOTS_PER_TILE + slot, winner)
+            best = jnp.where(score > best, score, best)
+        return best, winner
+
+    def scan_band(limits: tuple[Any, Any]) -> Any:
+        start = jnp.full(shape, -jnp.inf, x.dtype), jnp.zeros(shape, jnp.int32)
+        return jax.lax.fori_loop(*limits, scan_tile, start)[1] * SCENARIOS_PER_TILE + place
+
+    return jax.lax.map(scan_band, (first_tile[:-1], first_tile[1:])).reshape(-1, x.shape[1])
+
+
+def _affine(terms: Any, coordinates: list[Any]) -> Any:
+    return sum((terms[k] * coordinate for k, coordinate in enumerate(coordinates)), terms[-1])
+
+
+def _lookup(values: Any, index: Any) -> Any:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,78 @@
+"""The default method: a proof where one is within reach, and a local answer beyond."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Sequence
+
+from jaxbilevel._methods.branch_and_bound import BranchAndBound
+from jaxbilevel._methods.local_search import LocalSearch
+from jaxbilevel._methods.monitor import TimeUp
+from jaxbilevel._methods.task import FEATURES, Method, Task
+from jaxbilevel._model.errors import InputError, SizeLimitError
+
+BUDGET_SECONDS = 60.0
+"""What the default method takes at most when it is given no time limit."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Automatic(Method):
+    """Branch and bound, then local search if the pieces are too many."""
+
+    _name = "auto"
+    _features = frozenset(FEATURES)
+
+    def _run(self, task: Task) -> None:
+        monitor, budgeted = task.monitor, math.isinf(task.monitor.deadline)
+        if budgeted:
+            monitor.deadline = time.perf_counter() + BUDGET_SECONDS
+        try:
+            self._choose_and_run(task)
+        except TimeUp:
+            if not budgeted or monitor.x is None:
+                raise
+            monitor.message = (
+                f"The default budget of {BUDGET_SECONDS:g} s ran out. {monitor.message}"
+            ).strip()
+
+    def _run_together(self, tasks: Sequence[Task]) -> Sequence[Task]:
+        monitors = [task.monitor for task in tasks if math.isinf(task.monitor.deadline)]
+        for monitor in monitors:
+            monitor.deadline = time.perf_counter() + BUDGET_SECONDS
+        try:
+            return BranchAndBound()._run_together(tasks)
+        except TimeUp:
+            if not monitors:
+                raise
+            return [task for task in tasks if not task.monitor.proved()]
+        finally:
+            for monitor in monitors:
+                monitor.deadline = math.inf
+
+    def _choose_and_run(self, task: Task) -> None:
+        if task.features & {"distribution", "function"}:
+            from jaxbilevel._methods.enumeration import Enumeration
+
+            for feature in sorted(task.features - Enumeration._features):
+                raise InputError(
+                    f"With {FEATURES[feature]}, the default method needs a cost sample. "
+                    "Pass distribution.sample(key, n)."
+                )
+            task.monitor.method = Enumeration._name
+            Enumeration()._run(task)
+            return
+        try:
+            BranchAndBound()._run(task)
+        except SizeLimitError:
+            task.monitor.method = LocalSearch._name
+            task.monitor.message = (
+                "The scenarios have too many pieces for a proof, so this is the best local answer, "
+                "with the bound of the high-point relaxation. More time, or LocalSearch with more "
+                "starts, may improve the value; fewer scenarios, or BranchAndBound with more "
+                "memory, may prove it."
+            )
+            message = task.monitor.message
+            try:
+                LocalSearch()._run(task)
+            finally:
+                task.monitor.message = message

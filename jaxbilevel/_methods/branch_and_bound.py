@@ -1,0 +1,1 @@
+from jaxbilevel._methods.local_search import LocalSearch as BranchAndBound

@@ -1,0 +1,220 @@
+"""Local search from many starts at once. It holds no table, so its memory is polynomial."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxbilevel._geometry.bases import Bases
+from jaxbilevel._geometry.leader_set import extreme_points, nearest_integer_x
+from jaxbilevel._geometry.pieces import settle
+from jaxbilevel._geometry.polytopes import cuts_box
+from jaxbilevel._kernels.scaling import unit_max
+from jaxbilevel._methods.cells import Batch, Cell, at, best_in_cell
+from jaxbilevel._methods.task import Method, Task
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.arrays import check_count
+from jaxbilevel._model.risk import CVaR
+
+_ENTRIES_AT_ONCE = 1 << 23
+_LONG_STEP_ROUNDS = 30
+_SHORTEST_STEP = 0.02
+_ROUNDING_SECONDS = 2.0
+_FAR = 1e30
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LocalSearch(Method):
+    """A good answer without a proof, for leaders too large for `BranchAndBound`.
+
+    Each start takes long steps downhill, solves the LP of the cell that it lands in, and then
+    pivots across the active walls while θ improves. The starts follow the key, and are a fixed set
+    without one.
+
+    Args:
+        starts: The number of starting points.
+        max_steps: The most cells that one start visits.
+    """
+
+    starts: int = 48
+    max_steps: int = 200
+
+    _name = "local-search"
+    _features = frozenset({"risk", "coupling", "integers"})
+
+    def __post_init__(self) -> None:
+        check_count("starts", self.starts)
+        check_count("max_steps", self.max_steps)
+
+    def _run(self, task: Task) -> None:
+        task.monitor.message = (
+            "This is the best local answer. More starts may improve it; BranchAndBound can prove it."
+        )
+        search(Batch([task]), self.starts, self.max_steps)
+
+
+def search(batch: Batch, starts: int, max_steps: int) -> None:
+    """Search from `starts` points per task, offering what is found to the monitors."""
+    points = np.concatenate([_starts(task, starts) for task in batch.tasks])
+    owner = np.arange(len(batch.tasks)).repeat(starts)
+    for part in _parts(batch, len(owner)):
+        if starts > 1:
+            points[part] = _take_long_steps(batch, owner[part], points[part])
+        descend(batch, owner[part], points[part], max_steps)
+
+
+def descend(batch: Batch, owner: Any, points: Float[np.ndarray, "k nx"], max_steps: int) -> None:
+    """From the cell of each point, go from cell to cell while θ improves."""
+    for part in _parts(batch, len(owner)):
+        found = batch.evaluate(owner[part], points[part])
+        usable = np.isfinite(found.relaxed)
+        _walk(batch, owner[part][usable], found.bases[usable], max_steps)
+
+
+def offer(batch: Batch, owner: Any, points: Any, values: Any) -> None:
+    """Hand each task its best point, once fresh solves have confirmed it."""
+    current = np.array([batch.tasks[i].monitor.value for i in owner])
+    better = np.flatnonzero(values < current)
+    if batch.plain:
+        better = better[np.lexsort((values[better], owner[better]))]
+        better = better[np.unique(owner[better], return_index=True)[1]]
+    if len(better):
+        confirmed = batch.evaluate(owner[better], points[better]).values
+        for i, value in zip(better, confirmed, strict=True):
+            batch.tasks[owner[i]].monitor.offer(points[i], value)
+
+
+def _parts(batch: Batch, count: int) -> list[slice]:
+    m, ny = batch.followers.B.shape[1:]
+    size = max(1, _ENTRIES_AT_ONCE // (batch.n_scenarios * (m + ny) * (min(m, ny) + batch.nx)))
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def _starts(task: Task, count: int) -> Float[np.ndarray, "count nx"]:
+    """The high point, then points between extreme points of the leader's set and its centre."""
+    reduced = task.reduced
+    first = reduced.high_point_x[None].clip(-1, 1)
+    if count == 1:
+        return first
+    seed = 0 if task.key is None else int(jax.random.bits(task.key, dtype="uint32"))
+    rng = np.random.default_rng(seed)
+    ends = extreme_points(reduced, rng.normal(size=(count - 1, reduced.nx)))
+    mix = rng.dirichlet([1.0, 0.5, 0.3], count - 1)[..., None]
+    others = mix[:, 0] * ends + mix[:, 1] * rng.permutation(ends)
+    return np.vstack([first, others + mix[:, 2] * reduced.centre[: reduced.nx]])
+
+
+def _take_long_steps(batch: Batch, owner: Any, points: Any) -> Float[np.ndarray, "k nx"]:
+    """Follow the slope across many cells at a time, with a step length that adapts."""
+    found = batch.evaluate(owner, points)
+    values, bases, step = found.relaxed, found.bases, np.ones(len(points))
+    busy = np.flatnonzero(np.isfinite(values))
+    for _ in range(_LONG_STEP_ROUNDS):
+        for i in np.flatnonzero(np.isfinite(found.values)) if batch.plain else ():
+            batch.tasks[owner[i]].monitor.offer(points[i], values[i])
+        busy = busy[step[busy] >= _SHORTEST_STEP]
+        if not len(busy):
+            break
+        batch.tasks[0].monitor.check()
+        x, own = points[busy], owner[busy]
+        outcomes = batch.outcomes(own, batch.bases(own, bases[busy]))
+        shares = batch.shares(batch.weights[own], at(outcomes, x))
+        slope = unit_max(np.einsum("ks,ksx->kx", shares, outcomes[..., :-1]))
+        # Sliding along the box suits an optimum in its faces; a step to a vertex stays feasible.
+        vertex = np.zeros_like(x)
+        for i in np.unique(own):
+            vertex[own == i] = extreme_points(batch.problems[i], slope[own == i])
+        length = step[busy, None]
+        trials = np.stack([(x - length * slope).clip(-1, 1), x + length / 2 * (vertex - x)], axis=1)
+        tried = batch.evaluate(own.repeat(2), trials.reshape(-1, batch.nx))
+        score = tried.relaxed.reshape(-1, 2)
+        best = 2 * np.arange(len(busy)) + score.argmin(1)
+        better = score.min(1) < values[busy] - tolerances.FEASIBILITY * (1 + abs(values[busy]))
+        moved, chosen = busy[better], best[better]
+        points[moved] = trials.reshape(-1, batch.nx)[chosen]
+        values[moved], bases[moved] = tried.relaxed[chosen], tried.bases[chosen]
+        step[busy[~better]] /= 3
+    return points
+
+
+def _walk(batch: Batch, owner: Any, basis: Any, max_steps: int) -> None:
+    values, stalled = np.full(len(owner), np.inf), np.zeros(len(owner), int)
+    rng = np.random.default_rng(0)
+    for _ in range(max_steps):
+        if not len(owner):
+            break
+        batch.tasks[0].monitor.check()
+        bases = batch.bases(owner, basis)
+        cells = batch.cells(owner, bases)
+        points, reached = batch.best_in_cells(owner, cells, batch.weights[owner])
+        offer(batch, owner, points, reached)
+        if not batch.plain:
+            points, reached = _with_fallbacks(batch, owner, cells, points, reached)
+        gain = reached < values - tolerances.FEASIBILITY * (1 + abs(np.nan_to_num(reached)))
+        values, stalled = np.minimum(values, reached), np.where(gain, 0, stalled + 1)
+        # Starts that have met go on as one.
+        same = np.column_stack([owner, stalled, np.round(points / tolerances.SAME_POINT)])
+        going = np.unique(same, axis=0, return_index=True)[1]
+        going = going[(stalled[going] < 2) & np.isfinite(reached[going])]
+        basis = _cross(batch, owner, bases, points, going, stalled, rng)
+        owner, values, stalled = owner[going], values[going], stalled[going]
+
+
+def _with_fallbacks(batch: Batch, owner: Any, cells: Cell, points: Any, values: Any) -> Any:
+    """Where a cell has no admissible point, aim for one; its distance ranks above any value."""
+    for i in np.flatnonzero(np.isinf(values)):
+        task = batch.tasks[owner[i]]
+        continuous = dataclasses.replace(task.reduced, problem=task.reduced.problem.replace(x_integer=None))
+        task = dataclasses.replace(task, reduced=continuous)
+        cell = Cell(*(part[i] for part in cells))
+        best = best_in_cell(task, cell, batch.weights[owner[i]])
+        if best is not None:
+            points[i], values[i] = best
+            _try_rounding(batch, owner[i], points[i])
+        elif len(cell.coupling):
+            excess = cell.coupling * np.append(np.ones(batch.nx), -1)
+            nearest = Cell(cell.rows, excess, cell.coupling[:0])
+            worst_case = dataclasses.replace(task, risk=CVaR(1))
+            if best := best_in_cell(worst_case, nearest, np.full(len(excess), 1 / len(excess))):
+                points[i], values[i] = best[0], _FAR * (1 + best[1])
+    return points, values
+
+
+def _try_rounding(batch: Batch, owner: int, x: Any) -> None:
+    """Solve the cell of the nearest integer point of the high-point relaxation."""
+    task, r = batch.tasks[owner], batch.problems[owner]
+    rounded = nearest_integer_x(r, x, min(task.monitor.seconds_left, _ROUNDING_SECONDS))
+    if rounded is None:
+        return
+    own = np.array([owner])
+    found = batch.evaluate(own, rounded[None])
+    task.monitor.offer(rounded, found.values[0])
+    if np.isfinite(found.relaxed[0]):
+        cells = batch.cells(own, batch.bases(own, found.bases))
+        offer(batch, own, *batch.best_in_cells(own, cells, batch.weights[own]))
+
+
+def _cross(
+    batch: Batch, owner: Any, bases: Bases, points: Any, going: Any, stalled: Any, rng: Any
+) -> Any:
+    """The bases of the cells `going` after each scenario has crossed one wall that its point is on.
+
+    Every such cell holds the point, so its LP can only improve on it. Walls of different scenarios
+    act independently, which lets one LP try them all; after a stall a random half is crossed.
+    """
+    n = batch.n_scenarios
+    lanes = (going[:, None] * n + np.arange(n)).ravel()
+    rows, x = bases.slacks.rows[lanes], points[going].repeat(n, axis=0)
+    on_wall = (abs(at(rows, x) - 2 * rows[..., -1]) <= tolerances.ACCEPTANCE) & cuts_box(rows)
+    # One random order of the walls serves all scenarios, so that they cross a shared wall together.
+    rank = 2 + np.sin(rows[..., :-1] @ rng.normal(scale=9, size=batch.nx))
+    on_wall &= (rank > 2) | (stalled[going].repeat(n) == 0)[:, None]
+    moving = np.flatnonzero(on_wall.any(1))
+    wall = rows[moving, (on_wall * rank)[moving].argmax(1)]
+    basis, costs = bases.basis[lanes], batch.costs[owner[going]].reshape(-1, batch.ny)
+    own = owner[going].repeat(n)[moving]
+    after, exists = settle(batch.followers, own, costs[moving], basis[moving], wall)
+    basis[moving[exists]] = after[exists]
+    return basis.reshape(len(going), n, batch.ny)
