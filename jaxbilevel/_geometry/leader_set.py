@@ -8,9 +8,7 @@ from jaxbilevel._geometry.lp import optimise
 from jaxbilevel._geometry.reduced import Reduced, apply
 
 
-def extreme_points(
-    reduced: Reduced, costs: Float[np.ndarray, "k nx"]
-) -> Float[np.ndarray, "k nx"]:
+def extreme_points(reduced: Reduced, costs: Float[np.ndarray, "k nx"]) -> Float[np.ndarray, "k nx"]:
     """The point of the leader's set that minimises each cost."""
     rows, limits, lower, upper = _polyhedron(reduced)
     rhs = np.concatenate([limits, -lower, upper])

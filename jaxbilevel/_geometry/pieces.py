@@ -102,7 +102,9 @@ class _Walk:
         self.d_y = np.stack([reduced.d_y for reduced in problems])
         self.start = np.stack([generic_interior_x(reduced) for reduced in problems])
 
-    def run(self, scenario: Any, limit: int, stated_limit: int, check: Callable[[], None]) -> Pieces:
+    def run(
+        self, scenario: Any, limit: int, stated_limit: int, check: Callable[[], None]
+    ) -> Pieces:
         owner = self.owner[scenario]
         found = solve_followers(self.followers, owner, self.start[owner], self.costs[scenario])
         if found.status.any():
@@ -153,10 +155,14 @@ class _Walk:
         )
         # Most pivots land on a piece at once, and are followed up once however often they occur.
         lead = new[once]
-        settled, exists = self._settle(scenario[piece[lead]], after[lead], walls[piece[lead], wall[lead]])
+        settled, exists = self._settle(
+            scenario[piece[lead]], after[lead], walls[piece[lead], wall[lead]]
+        )
         direct = exists & (basis_keys(settled) == basis_keys(after[lead]))
         rest = np.setdiff1d(new[~direct[twin]], lead)
-        more, more_exist = self._settle(scenario[piece[rest]], after[rest], walls[piece[rest], wall[rest]])
+        more, more_exist = self._settle(
+            scenario[piece[rest]], after[rest], walls[piece[rest], wall[rest]]
+        )
         followed = np.concatenate([lead, rest])
         crossed[followed] = exists = np.concatenate([exists, more_exist])
         outer = np.zeros((len(basis), width), bool)

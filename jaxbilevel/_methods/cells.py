@@ -82,8 +82,12 @@ class Batch:
         status, y = found.status.reshape(shape), found.y.reshape(*shape, self.ny)
         inside = ~status.any(1) & holds(self.leader_rows[owner], points)
         inside &= (abs(points) <= 1 + tolerances.FEASIBILITY).all(1)
-        losses = np.einsum("psn,pn->ps", y, self.d_y[owner]) + at(self.own_loss[owner, None], points)
-        relaxed = np.where(inside, self.risk_of(owner, np.where(inside[:, None], losses, 0)), np.inf)
+        losses = np.einsum("psn,pn->ps", y, self.d_y[owner]) + at(
+            self.own_loss[owner, None], points
+        )
+        relaxed = np.where(
+            inside, self.risk_of(owner, np.where(inside[:, None], losses, 0)), np.inf
+        )
         for p in np.flatnonzero(inside) if not self.plain else ():
             inside[p] = self._admits(owner[p], points[p], y[p])
         values = np.where(inside, relaxed, np.inf)
@@ -129,13 +133,17 @@ class Batch:
             cutting = cuts_box(cells.rows)
             rows = packed(cells.rows, cutting, max(1, int(cutting.sum(1).max())))
             rhs = np.concatenate([rows[..., -1], np.ones((len(rows), 2 * self.nx))], axis=1)
-            ties = np.tile(generic_cost(np.zeros((0, self.nx)), rhs[0, -2 * self.nx :]), (len(rows), 1, 1))
+            ties = np.tile(
+                generic_cost(np.zeros((0, self.nx)), rhs[0, -2 * self.nx :]), (len(rows), 1, 1)
+            )
             lp = Programs(rows[..., :-1], rhs, unit_max(mean[:, :-1]), ties)
             found = run_simplex(lp, compiled=False)  # the number of rows changes from call to call
             points, unsolved = found.y, found.status == ResponseStatus.NOT_CONVERGED
             values = np.where(found.status == 0, at(mean[:, None], points)[:, 0], np.inf)
         for i in np.flatnonzero(unsolved):
-            best = best_in_cell(self.tasks[owner[i]], Cell(*(part[i] for part in cells)), weights[i])
+            best = best_in_cell(
+                self.tasks[owner[i]], Cell(*(part[i] for part in cells)), weights[i]
+            )
             if best is not None:
                 points[i], values[i] = best
         return points, values
@@ -193,7 +201,9 @@ def best_in_cell(
         worst = np.argsort(-excess)[: min(_ROWS_PER_ROUND, (excess > tolerances.ZERO).sum())]
         model.add_rows(rows[worst, :-1], rows[worst, -1])
         rows = np.delete(rows, worst, axis=0)
-        answer = model.minimise(cost, task.monitor.seconds_left if "integers" in task.features else np.inf)
+        answer = model.minimise(
+            cost, task.monitor.seconds_left if "integers" in task.features else np.inf
+        )
         if answer.verdict is highs.Verdict.TIME_LIMIT:
             raise TimeUp
         if answer.verdict is not highs.Verdict.OPTIMAL:
@@ -214,7 +224,12 @@ def _cell_model(task: Task, outcomes: Any, weights: Any) -> tuple[highs.Model, A
         outcomes, weights = outcomes[weights > 0], weights[weights > 0]
         size = abs(outcomes[:, :-1]).max() or 1.0
         tail, n = size * (1 - risk.mean_weight), len(weights) if risk.level < 1 else 0
-        cost = [risk.mean_weight * cost[0], cost[1], [tail], tail * weights[:n] / (1 - risk.level or 1)]
+        cost = [
+            risk.mean_weight * cost[0],
+            cost[1],
+            [tail],
+            tail * weights[:n] / (1 - risk.level or 1),
+        ]
         lower, upper = [*lower, [-np.inf], np.zeros(n)], [*upper, np.full(n + 1, np.inf)]
     total = sum(map(len, cost))
     rows = np.hstack([forms[:, :-1], -np.eye(len(forms), total - nx)])

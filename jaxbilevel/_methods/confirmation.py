@@ -120,7 +120,10 @@ def _fresh_value(task: Task, x: Any, y: Any) -> float:
     y_size = abs(y) + abs(task.reduced.y_map).sum(1)
     excess = p.A_leader @ x + y @ coupling.T - p.b_leader
     size = abs(p.A_leader) @ x_size + y_size @ abs(coupling).T
-    off = abs(p.A_leader_eq @ x - p.b_leader_eq) - tolerances.CONFIRMATION * abs(p.A_leader_eq) @ x_size
+    off = (
+        abs(p.A_leader_eq @ x - p.b_leader_eq)
+        - tolerances.CONFIRMATION * abs(p.A_leader_eq) @ x_size
+    )
     if (excess > tolerances.CONFIRMATION * size).any() or (off > 0).any():
         return math.nan
     losses = sign * (p.offset + p.d_x @ x + y @ p.d_y)[:, None]

@@ -49,9 +49,7 @@ class LocalSearch(Method):
         check_count("max_steps", self.max_steps)
 
     def _run(self, task: Task) -> None:
-        task.monitor.message = (
-            "This is the best local answer. More starts may improve it; BranchAndBound can prove it."
-        )
+        task.monitor.message = "This is the best local answer. More starts may improve it; BranchAndBound can prove it."
         search(Batch([task]), self.starts, self.max_steps)
 
 
@@ -166,7 +164,9 @@ def _with_fallbacks(batch: Batch, owner: Any, cells: Cell, points: Any, values: 
     """Where a cell has no admissible point, aim for one; its distance ranks above any value."""
     for i in np.flatnonzero(np.isinf(values)):
         task = batch.tasks[owner[i]]
-        continuous = dataclasses.replace(task.reduced, problem=task.reduced.problem.replace(x_integer=None))
+        continuous = dataclasses.replace(
+            task.reduced, problem=task.reduced.problem.replace(x_integer=None)
+        )
         task = dataclasses.replace(task, reduced=continuous)
         cell = Cell(*(part[i] for part in cells))
         best = best_in_cell(task, cell, batch.weights[owner[i]])

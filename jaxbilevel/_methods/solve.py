@@ -248,7 +248,9 @@ def _first_points(tasks: list[Task]) -> dict[Task, Any]:
     found = Batch(tasks).evaluate(np.arange(len(tasks)), points)
     errors = {}
     for task, x, value, status in zip(tasks, points, found.values, found.status, strict=True):
-        if status.any() and (error := attempt(check_bounded, status[: len(task.weights)], task.rows)):
+        if status.any() and (
+            error := attempt(check_bounded, status[: len(task.weights)], task.rows)
+        ):
             errors[task] = error
         task.monitor.offer(x, value)
     return errors
