@@ -1,0 +1,1 @@
+"""Measurements of jaxbilevel beside its peers. Run `python -m benchmarks --help`."""
