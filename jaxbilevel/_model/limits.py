@@ -14,6 +14,18 @@ MAX_COST_ENTRIES = 250_000_000
 MAX_FILE_BYTES = 200_000_000
 """A text file or workbook, after unpacking."""
 
+MAX_FACES = 100_000
+"""Faces of D up to dimension nx, unless `max_faces` says otherwise."""
+
+MAX_CHAMBERS = 100_000
+"""Full-dimensional chambers, unless `max_chambers` says otherwise."""
+
+MAX_CHAMBER_PIECES = 50_000
+"""Follower bases behind a chamber complex, unless `max_pieces` says otherwise."""
+
+MAX_CHAMBER_DIMENSION = 12
+"""The dimension of a chamber whose vertices are listed: a cube has 2ⁿ of them."""
+
 MAX_NESTING = 32
 """Levels of brackets in a JSON file. A problem needs four."""
 

@@ -25,6 +25,12 @@ SNAP = 1e-13
 THICKNESS = 1e-9
 """A polytope is flat if it holds no ball of this radius."""
 
+INCIDENCE = 1e-10
+"""A computed vertex this close to a wall lies on it."""
+
+WALL_STEPS = (4e-9, 1e-7, 1e-5)
+"""How far beyond a wall the next chamber is sought. A longer step follows one that fails."""
+
 SAME_POINT = 1e-7
 """Two computed vertices this close are one."""
 
