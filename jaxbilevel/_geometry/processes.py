@@ -1,0 +1,144 @@
+"""Splitting work over the processes of `jax.distributed`. With one process, nothing is sent.
+
+A call that gathers must be made by every process. Code that hands each process jobs of its own
+runs them inside `alone()`, or a `MonteCarlo` job would wait for the others for ever.
+"""
+
+import base64
+import contextlib
+import contextvars
+import io
+import json
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbilevel._kernels.chunks import bucket
+
+_ALONE = contextvars.ContextVar("alone", default=False)
+_ARRAY = "__npy__"
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Within this block, the process works as if there were no others."""
+    token = _ALONE.set(True)
+    try:
+        yield
+    finally:
+        _ALONE.reset(token)
+
+
+def process_count() -> int:
+    """The number of processes that share the work."""
+    return 1 if _ALONE.get() else jax.process_count()
+
+
+def process_index() -> int:
+    """The place of this process among them."""
+    return 0 if _ALONE.get() else jax.process_index()
+
+
+def process_share(n: int) -> range:
+    """Which of `n` jobs fall to this process. They are dealt in turn."""
+    return range(process_index(), n, process_count())
+
+
+def gather(data: Any) -> list[Any]:
+    """The `data` of every process, in their order: JSON values, which may hold NumPy arrays.
+
+    Numbers arrive exactly, NaN and infinities included. Tuples may arrive as lists.
+    """
+    if process_count() == 1:
+        return [data]
+    from jax.experimental.multihost_utils import process_allgather
+
+    payload = np.frombuffer(json.dumps(data, default=_encoded).encode(), np.uint8)
+    sizes = np.ravel(process_allgather(np.array([len(payload)], np.int32)))
+    padded = np.zeros(bucket(int(sizes.max()), 1 << 14, 4), np.uint8)  # each length compiles once
+    padded[: len(payload)] = payload
+    rows = np.reshape(process_allgather(padded), (len(sizes), -1))
+    return [
+        json.loads(row[:size].tobytes(), object_hook=_decoded)
+        for row, size in zip(rows, sizes, strict=True)
+    ]
+
+
+class Team:
+    """The processes at work on one job. What stops one of them stops all, at the same point.
+
+    Args:
+        errors: The classes that reach the other processes as themselves, most specific first.
+    """
+
+    def __init__(self, errors: Sequence[type[BaseException]]) -> None:
+        self._errors = (*errors, KeyboardInterrupt, RuntimeError)
+        self._interrupted = False
+        self._handler: Any = None
+
+    def __enter__(self) -> "Team":
+        # Ctrl-C between two exchanges would leave the others waiting, so it waits for the next.
+        if process_count() > 1 and threading.current_thread() is threading.main_thread():
+            self._handler = signal.signal(signal.SIGINT, self._interrupt)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._handler is not None:
+            signal.signal(signal.SIGINT, self._handler)
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        """`function` of each item, in order and on every process, each computed by just one."""
+        count, index = process_count(), process_index()
+        for start in range(0, len(items), count):
+            own = start + index
+            with self.together() as results:
+                results += [function(items[own])] if own < len(items) else []
+            yield from results
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[list[Any]]:
+        """A block that fails on all processes if it fails on one.
+
+        It yields a list, which afterwards holds what all processes have put in theirs.
+        """
+        results: list[Any] = []
+        if process_count() == 1:
+            yield results
+            return
+        try:
+            yield results
+            if self._interrupted:
+                raise KeyboardInterrupt
+        except BaseException as error:
+            kind = next((i for i, kind in enumerate(self._errors) if isinstance(error, kind)), -1)
+            gather({"error": kind, "message": str(error)})
+            raise
+        reports = gather({"results": results})
+        for report in (report for report in reports if "error" in report):
+            raise self._errors[report["error"]](report["message"])
+        results[:] = [result for report in reports for result in report["results"]]
+
+    def _interrupt(self, *_: Any) -> None:
+        if self._interrupted:  # a second Ctrl-C does not wait
+            raise KeyboardInterrupt
+        self._interrupted = True
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, np.ndarray | jax.Array):
+        raise TypeError(f"Only JSON values and arrays can be sent, not {type(value).__name__}.")
+    file = io.BytesIO()
+    np.save(file, np.asarray(value), allow_pickle=False)
+    return {_ARRAY: base64.b64encode(file.getvalue()).decode()}
+
+
+def _decoded(fields: dict[str, Any]) -> Any:
+    if list(fields) != [_ARRAY]:
+        return fields
+    return np.load(io.BytesIO(base64.b64decode(fields[_ARRAY])), allow_pickle=False)
