@@ -1,7 +1,9 @@
 """Feeding host arrays to a kernel, in blocks of one shape, on every local device."""
 
 import functools
+import itertools
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -23,34 +25,39 @@ def run_blocks(kernel: Kernel, shared: Any, lanes: Any, block: int) -> Any:
     devices = tuple(jax.local_devices())
     compiled, whole, split = _on_devices(kernel, devices)
     n, step = len(jax.tree.leaves(lanes)[0]), block * len(devices)
-    with jax.enable_x64(True):
-        shared = jax.device_put(shared, whole)
+    (shared,) = map_threads(lambda tree: _in_float64(jax.device_put, tree, whole), [shared])
 
     def run(start: int) -> Any:
         count = min(step, n - start)
         index = slice(start, start + step) if count == step else start + np.arange(step) % count
-        with jax.enable_x64(True):  # the setting belongs to the thread
-            result = compiled(
-                shared, jax.device_put(jax.tree.map(lambda a: a[index], lanes), split)
-            )
-            return jax.tree.map(lambda array: array[:count], jax.device_get(result))
+        result = compiled(shared, jax.device_put(jax.tree.map(lambda a: a[index], lanes), split))
+        return jax.tree.map(lambda array: array[:count], jax.device_get(result))
 
     # A small kernel keeps one core busy; several devices already have a thread each.
-    threads = len(devices) == 1 and devices[0].platform == "cpu"
-    results = map_threads(run, range(0, n, step)) if threads else map(run, range(0, n, step))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+    starts, on_one_cpu = range(0, n, step), len(devices) == 1 and devices[0].platform == "cpu"
+    jobs = [[start] for start in starts] if on_one_cpu else [starts]
+    results = map_threads(lambda job: [_in_float64(run, start) for start in job], jobs)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *itertools.chain(*results))
 
 
 def map_threads(function: Callable[[Any], Any], items: Any) -> list[Any]:
-    """`function` of each item, in order, on every core. Calls must not nest."""
-    items = list(items)
-    return list((_pool().map if len(items) > 1 else map)(function, items))
+    """`function` of each item, in order, on every core.
+
+    JAX's state belongs to a thread, so the work also escapes any `jit` that the caller is in.
+    """
+    nested = threading.current_thread().name.startswith(__name__)
+    return list((map if nested else _pool().map)(function, items))
+
+
+def _in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+    with jax.enable_x64(True):
+        return function(*arguments)
 
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(min(cores or 1, 8))
+    return ThreadPoolExecutor(min(cores or 1, 8), thread_name_prefix=__name__)
 
 
 @functools.lru_cache(maxsize=64)

@@ -13,7 +13,7 @@ from jaxbilevel._geometry.reduced import Reduced, generic_interior_x
 from jaxbilevel._kernels.respond import Follower
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError, SizeLimitError
-from jaxbilevel._model.scenarios import Ties
+from jaxbilevel._model.scenarios import Ties, tie_sign
 
 _TIE = tolerances.simplex_tolerances(np.float64).dual
 _ENTRIES_AT_ONCE = 1 << 21
@@ -39,7 +39,7 @@ class Pieces(NamedTuple):
     tilts: Float[np.ndarray, "pieces 2"]
     """The range of t in which the basis stays optimal for c + t·(the first tie cost)."""
     outer: Bool[np.ndarray, "pieces walls"]
-    """The walls beyond which the follower has no feasible y."""
+    """The walls with no piece beyond them: those of the leader's set, and the padding."""
 
 
 def scenario_pieces(
@@ -48,12 +48,12 @@ def scenario_pieces(
     costs: Float[np.ndarray, "scenarios ny"],
     ties: Ties,
     max_pieces: int,
-    check: Callable[[], None] = lambda: None,
+    check: Callable[[float], None] = lambda done: None,
 ) -> Pieces:
     """Walk from one piece of each scenario across every wall. Every follower must be bounded.
 
     The problems share nx and ny, and `owner` assigns the scenarios to them. `check` is called
-    often, and may raise to stop the walk.
+    often, with a high estimate of the share of the work that is done, and may raise to stop it.
     """
     walk = _Walk(problems, owner, costs, ties)
     if walk.nx * costs.shape[1] > 60 and len(costs) > 8 * _PROBED_SCENARIOS:
@@ -72,6 +72,31 @@ def merged(pieces: Pieces, n_scenarios: int) -> tuple[Pieces, Int[np.ndarray, " 
     kept = np.flatnonzero(first[same][pieces.scenario] == pieces.scenario)
     pieces = Pieces(*(field[kept] for field in pieces))
     return pieces._replace(scenario=group[pieces.scenario]), group
+
+
+def locating_scores(
+    pieces: Pieces, d_y: Float[np.ndarray, "#scenarios ny"], ties: Ties
+) -> Float[np.ndarray, "pieces nx+1"]:
+    """Affine maps of which the largest at x, within a scenario, is that of the piece at x.
+
+    By duality the follower's value is such a maximum. Its cost is tilted to the middle of
+    `tilt_ranges`, so that two pieces can score alike, within rounding, only if their outcomes
+    differ by less than rounding over that range.
+    """
+    size = abs(d_y).max(1)
+    tilt = tilt_ranges(pieces).mean(0) * tie_sign(ties) / np.where(size > 0, size, 1)
+    scores = pieces.cost + tilt[pieces.scenario, None] * pieces.outcome
+    # What the pieces of a scenario have in common decides nothing, and would cost float32 digits.
+    counts = np.bincount(pieces.scenario)
+    mean = np.add.reduceat(scores, np.cumsum(counts) - counts) / counts[:, None]
+    return scores - mean[pieces.scenario]
+
+
+def tilt_ranges(pieces: Pieces) -> Float[np.ndarray, "2 scenarios"]:
+    """The least and the greatest tilt under which all pieces of a scenario stay optimal."""
+    starts = np.flatnonzero(np.diff(pieces.scenario, prepend=-1))
+    low, high = pieces.tilts.T
+    return np.stack([np.maximum.reduceat(low, starts), np.minimum.reduceat(high, starts)])
 
 
 def joined(parts: Sequence[Pieces]) -> Pieces:
@@ -103,9 +128,9 @@ class _Walk:
         self.start = np.stack([generic_interior_x(reduced) for reduced in problems])
 
     def run(
-        self, scenario: Any, limit: int, stated_limit: int, check: Callable[[], None]
+        self, scenario: Any, limit: int, stated_limit: int, check: Callable[[float], None]
     ) -> Pieces:
-        owner = self.owner[scenario]
+        owner, share, visited = self.owner[scenario], len(scenario) / len(self.costs), 0
         found = solve_followers(self.followers, owner, self.start[owner], self.costs[scenario])
         if found.status.any():
             raise NumericalError("A follower has no optimal basis inside the leader's set.")
@@ -122,9 +147,10 @@ class _Walk:
                 raise SizeLimitError(f"The scenarios have more than {stated_limit:,} pieces.")
             reached = [(scenario[:0], basis[:0])]
             for part in (slice(start, start + step) for start in range(0, len(scenario), step)):
-                check()
                 pieces, *neighbours = self._visit(scenario[part], basis[part], seen)
                 parts.append(pieces)
+                visited += len(pieces.key)
+                check(share * visited / len(seen))
                 reached.append(tuple(neighbours))
             scenario, basis = map(np.concatenate, zip(*reached, strict=True))
         return joined(parts)
@@ -165,7 +191,7 @@ class _Walk:
         )
         followed = np.concatenate([lead, rest])
         crossed[followed] = exists = np.concatenate([exists, more_exist])
-        outer = np.zeros((len(basis), width), bool)
+        outer = np.ones((len(basis), width), bool)
         outer[piece, wall] = ~crossed
 
         pieces = Pieces(

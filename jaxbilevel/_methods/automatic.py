@@ -6,10 +6,9 @@ import time
 from collections.abc import Sequence
 
 from jaxbilevel._methods.branch_and_bound import BranchAndBound
-from jaxbilevel._methods.local_search import LocalSearch
 from jaxbilevel._methods.monitor import TimeUp
 from jaxbilevel._methods.task import FEATURES, Method, Task
-from jaxbilevel._model.errors import InputError, SizeLimitError
+from jaxbilevel._model.errors import InputError
 
 BUDGET_SECONDS = 60.0
 """What the default method takes at most when it is given no time limit."""
@@ -60,19 +59,5 @@ class Automatic(Method):
                 )
             task.monitor.method = Enumeration._name
             Enumeration()._run(task)
-            return
-        try:
+        else:
             BranchAndBound()._run(task)
-        except SizeLimitError:
-            task.monitor.method = LocalSearch._name
-            task.monitor.message = (
-                "The scenarios have too many pieces for a proof, so this is the best local answer, "
-                "with the bound of the high-point relaxation. More time, or LocalSearch with more "
-                "starts, may improve the value; fewer scenarios, or BranchAndBound with more "
-                "memory, may prove it."
-            )
-            message = task.monitor.message
-            try:
-                LocalSearch()._run(task)
-            finally:
-                task.monitor.message = message

@@ -146,7 +146,7 @@ def _solve_all(
     if time_limit is not None:
         check_range("time_limit", time_limit, 0, math.inf)
     monitors = [Monitor(1.0, time_limit, callback) for _ in instances]
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with jax.enable_x64(True):
         distinct = {id(instance[0]): instance[0] for instance in instances}
         reduced = dict(zip(distinct, presolve_many(list(distinct.values())), strict=True))
         results = [
