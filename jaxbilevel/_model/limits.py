@@ -17,10 +17,10 @@ MAX_FILE_BYTES = 200_000_000
 MAX_FACES = 100_000
 """Faces of D up to dimension nx, unless `max_faces` says otherwise."""
 
-MAX_CHAMBERS = 100_000
+MAX_CHAMBERS = 30_000
 """Full-dimensional chambers, unless `max_chambers` says otherwise."""
 
-MAX_CHAMBER_PIECES = 50_000
+MAX_CHAMBER_PIECES = 30_000
 """Follower bases behind a chamber complex, unless `max_pieces` says otherwise."""
 
 MAX_CHAMBER_DIMENSION = 12
