@@ -1,0 +1,6 @@
+"""`python -m jaxbilevel`."""
+
+from jaxbilevel._cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""`jaxbilevel generate` and `jaxbilevel convert`, which write problem files."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxbilevel as jb
+from jaxbilevel._cli import options as shared
+from jaxbilevel._cli import report
+from jaxbilevel._cli.options import SEED, Count, Number, Options, given, option, refuse
+from jaxbilevel._model.errors import InputError
+
+
+class Numbers(click.ParamType):
+    """Numbers with commas between."""
+
+    name = "numbers"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+        """Read one list."""
+        return [Number().convert(word, param, ctx) for word in value.split(",")]
+
+
+# The generators' parameters, but for the seed.
+generator_options = shared.together(
+    option("--nx", "N", Count(), "dense, network, dispatch: the leader's variables."),
+    option("--ny", "N", Count(), "dense, network, dispatch: the follower's variables."),
+    option("--rows", "N", Count(), "dense: the follower's rows."),
+    option("--n", "N", Count(), "cut-diamond: the cuts. truncated-pyramid: the dimension."),
+    option("--epsilon", "E", Number(0, 1), "cut-diamond: the depth of the cuts."),
+    option("--n-items", "N", Count(), "knapsack: the items."),
+    option("--weights", "W,W,…", Numbers(), "knapsack: the items' weights."),
+    option("--price", "P", Number(0), "knapsack: what a unit of capacity costs."),
+)
+GENERATOR_NAMES = "nx ny rows n epsilon n_items weights price"
+
+
+@click.command()
+@click.argument("name")
+@generator_options
+@option("--seed", "N", SEED, "dense, network, dispatch: the seed (default 0).")
+@shared.cost_options
+@option("--output -o", "FILE", str, "A .json or .mps file. By default JSON is printed.")
+@shared.json_option
+def generate(name: str, **options: Any) -> None:
+    """Write a ready-made problem.
+
+    NAME is diamond, cut-diamond, truncated-pyramid, knapsack, dense, network or dispatch. JSON
+    stores --costs, which is normal by default where the problem has a nominal cost.
+    """
+    from jaxbilevel._files.json_format import ProblemFile, format_json
+    from jaxbilevel._files.text import plain_name
+
+    file, output = ProblemFile(generated(name, options)), options["output"]
+    holds_costs = output is None or plain_name(Path(output or "-")).suffix.lower() != ".mps"
+    if options["costs"] is None and file.problem.c is not None and holds_costs:
+        options["costs"] = "normal"
+    file = _with_costs(file, options)
+    if output is None:
+        click.echo(format_json(*file), nl=False)
+    else:
+        _write(file, output, options)
+
+
+@click.command()
+@shared.problem_argument
+@click.argument("target", metavar="[OUTPUT]", required=False)
+@option("--output -o", "FILE", str, "The same as OUTPUT.")
+@shared.reading_options
+@shared.cost_options
+@shared.json_option
+def convert(path: str, target: str | None, **options: Any) -> None:
+    """Write a problem in another format.
+
+    OUTPUT ends in .json, or in .mps, which also writes an .aux file. A further .gz packs it.
+    JSON stores --costs as the problem's default.
+    """
+    if (target is None) == (options["output"] is None):
+        raise InputError("Name one output file, as in: jaxbilevel convert model.mps model.json")
+    from jaxbilevel._cli import inputs
+
+    output = options["output"] if target is None else target
+    inputs.check_output(output, path, options["costs"], options["aux"])
+    _write(_with_costs(inputs.problem_file(path, options), options), output, options)
+
+
+def generated(name: str, options: Options) -> "jb.Problem":
+    """The problem of a generator. Parameters that it does not have are refused."""
+    from jaxbilevel._files.text import quoted, suggestion
+
+    generators = jb.instances.GENERATORS
+    generator = generators.get(name.lower().replace("_", "-"))
+    if generator is None:
+        raise InputError(
+            f"There is no generator {quoted(name)}.{suggestion(name, generators)} "
+            f"The generators are {', '.join(generators)}."
+        )
+    known = inspect.signature(generator).parameters
+    takes = ", ".join(f"--{key.replace('_', '-')}" for key in known) or "no parameters"
+    others = [key for key in (*GENERATOR_NAMES.split(), "seed") if key not in known]
+    others[:0] = [] if "seed" in known else ["instances"]  # of a study, which are seeds
+    refuse(options, " ".join(others), f"is no parameter of {name}, which takes {takes}.")
+    return generator(**{key: options[key] for key in known if given(options, key)})
+
+
+def _with_costs(file: Any, options: Options) -> Any:
+    from jaxbilevel._cli.inputs import cost_source
+
+    source = cost_source(file, options)
+    if options["costs"] is None:
+        return file
+    return file._replace(costs=source.costs, weights=source.weights)
+
+
+def _write(file: Any, output: str, options: Options) -> None:
+    p = file.problem
+    jb.save(p, output, costs=file.costs, weights=file.weights)
+    fields = {"output": output, "nx": p.nx, "ny": p.ny}
+    report.show(fields, [("Wrote", f"{output} (nx = {p.nx}, ny = {p.ny})")], options["as_json"])

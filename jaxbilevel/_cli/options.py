@@ -1,0 +1,136 @@
+"""The options that several commands share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from jaxbilevel._model.errors import InputError
+
+Options = dict[str, Any]
+"""A command's options by name. One that was not given is None, or False if it is a flag."""
+
+DEFAULT_SAMPLES = 100
+DEFAULT_SPREAD = 0.2
+METHODS = ("auto", "monte-carlo", "enumeration", "branch-and-bound", "local-search")
+SEED = click.IntRange(0, 2**63 - 1)
+
+
+class Count(click.IntRange):
+    """A whole number, which may be written as 1e6."""
+
+    name = "whole number"
+
+    def __init__(self, least: int = 1) -> None:
+        super().__init__(least)
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+        """Read and check one value."""
+        try:
+            value = int(float(value)) if float(value).is_integer() else value
+        except ValueError:
+            self.fail(f"{value!r} is not a whole number.", param, ctx)
+        return super().convert(value, param, ctx)
+
+
+class Number(click.FloatRange):
+    """A finite number within a range."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        """Read and check one value."""
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value!r} is not a finite number.", param, ctx)
+        return number
+
+
+def option(flag: str, metavar: str | None, kind: Any, text: str, **more: Any) -> Any:
+    """An option with a value. A tuple lists its choices."""
+    kind = click.Choice(kind, case_sensitive=False) if isinstance(kind, tuple) else kind
+    return click.option(*flag.split(), metavar=metavar, type=kind, help=text, **more)
+
+
+def switch(flag: str, text: str) -> Any:
+    """An option without a value."""
+    return click.option(*flag.split(), is_flag=True, help=text)
+
+
+def together(*decorators: Any) -> Callable[[Any], Any]:
+    """Several options as one decorator."""
+
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def given(options: Options, name: str) -> bool:
+    """Whether the user set this option."""
+    value = options.get(name)
+    return value is not None and value is not False and value != ()
+
+
+def refuse(options: Options, names: str, reason: str) -> None:
+    """Refuse the options that have no effect here, rather than ignore them."""
+    for name in names.split():
+        if given(options, name):
+            raise InputError(f"--{name.replace('_', '-')} {reason}")
+
+
+problem_argument = click.argument("path", metavar="PROBLEM", type=click.Path(readable=False))
+json_option = switch("--json as_json", "Print one JSON object in place of the report.")
+reading_options = together(
+    option("--box", "M", Number(0, min_open=True), "Replace every missing bound by ±M."),
+    option("--aux", "FILE", str, "The auxiliary file of an MPS or LP model."),
+    switch("--relax-integers", "Make the variables of both levels continuous."),
+    option(
+        "--coupling",
+        None,
+        ("keep", "follower"),
+        "Keep the leader's rows that hold follower variables (default), or hand them over.",
+    ),
+)
+cost_options = together(
+    option(
+        "--costs",
+        "SOURCE",
+        str,
+        "A file of scenarios, sphere, nominal, or normal, uniform or lognormal around the nominal "
+        "cost. By default the problem file's costs, else sphere.",
+    ),
+    option(
+        "--spread",
+        "S",
+        Number(0),
+        f"The relative scatter around the nominal cost (default {DEFAULT_SPREAD}).",
+    ),
+)
+sample_options = together(
+    option("--samples", "N", Count(), f"Scenarios to draw (default {DEFAULT_SAMPLES})."),
+    option("--seed", "N", SEED, "The seed of whatever is random (default 0)."),
+)
+exact_option = switch("--exact", "Take the true expectation over a sphere or normal distribution.")
+objective_options = together(
+    option(
+        "--ties",
+        None,
+        ("optimistic", "pessimistic"),
+        "Among equal optima the follower takes the best for the leader (default), or the worst.",
+    ),
+    option("--cvar", "LEVEL", Number(0, 1), "Average the worst outcomes: 0.9 is the worst 10 %."),
+    option("--mean-weight", "W", Number(0, 1), "With --cvar: the share of the mean in the mix."),
+)
+tuning_options = together(
+    option("--time-limit", "S", Number(0), "Stop after S seconds with the best answer so far."),
+    option("--train", "N", Count(), "monte-carlo: the points that look for chambers."),
+    option("--test", "N", Count(), "monte-carlo: the points that estimate the volume error."),
+    switch("--mip", "enumeration: find the vertices with the paper's MIP."),
+    option("--gap", "G", Number(0), "branch-and-bound: stop at this relative gap."),
+    option("--max-memory", "BYTES", Count(), "branch-and-bound: the memory for pieces and boxes."),
+    option("--starts", "N", Count(), "local-search: the number of starting points."),
+)

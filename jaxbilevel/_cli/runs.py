@@ -1,0 +1,201 @@
+"""The runs of a study: which there are, how each is recognised, and doing one."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import importlib.metadata
+import itertools
+import json
+import platform
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxbilevel as jb
+from jaxbilevel._cli import inputs, report
+from jaxbilevel._cli.files import generated
+from jaxbilevel._cli.options import DEFAULT_SAMPLES, Options
+from jaxbilevel._cli.process import classified
+from jaxbilevel._cli.solve import run_method, solution_fields
+from jaxbilevel._files.journal import HEADER
+from jaxbilevel._files.json_format import ProblemFile
+from jaxbilevel._files.text import as_path, plain_name, read_text, reading
+from jaxbilevel._model.errors import BilevelError, BilevelWarning, InputError
+from jaxbilevel._model.problem import KEYWORDS
+
+_SUFFIXES = (".json", ".jl", ".mps", ".lp")
+_SHARED_SETTINGS = ("time_limit", "cvar", "mean_weight", "exact", "box", "relax_integers")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Instance:
+    """A problem of the study. It is read when needed, so that memory stays flat."""
+
+    name: str
+    path: str | None
+    read: Callable[[], ProblemFile]
+
+
+class Loaded(NamedTuple):
+    """An instance with its costs, or the reason why it cannot be read."""
+
+    problem: Any
+    source: Any
+    error: BilevelError | None
+    digest: str
+    warnings: list[str]
+
+
+class Run(NamedTuple):
+    """One solve. Its key changes with every setting and with the content of its files."""
+
+    instance: Instance
+    settings: dict[str, Any]
+    key: str
+
+
+class Plan:
+    """Every instance crossed with every sample size, seed and method."""
+
+    def __init__(self, paths: Sequence[str], options: Options) -> None:
+        self._options = options
+        self._load = functools.lru_cache(1)(self._load_anew)
+        self.files = [file for path in paths for file in _problem_files(path)]
+        instances = [
+            Instance(file.name, str(file), functools.partial(inputs.problem_file, file, options))
+            for file in self.files
+        ]
+        runs = (run for one in [*instances, *_generated(options)] for run in self._runs_of(one))
+        self.runs = list({run.key: run for run in runs}.values())
+
+    def perform(self, run: Run) -> str:
+        """Solve one run, and return its line for the results file. A failure is a result too."""
+        loaded, started = self._load(run.instance), time.perf_counter()
+        if loaded.digest != run.settings["digest"]:
+            raise InputError(f"{run.instance.name} changed during the study. Run it again.")
+        record = HEADER | {"key": run.key, "instance": run.instance.name, "path": run.instance.path}
+        record |= {"settings": run.settings}
+        options, notes = self._options | run.settings, list(loaded.warnings)
+        try:
+            if loaded.error is not None:
+                raise loaded.error
+            with _noting_warnings(notes):
+                costs = inputs.drawn(loaded.source, options)
+                solution = run_method(loaded.problem, costs, options["method"], options, False)
+        except Exception as error:  # whatever it is, the other runs are still worth doing
+            text = str(error) if isinstance(error, BilevelError) else repr(error)
+            record |= {"status": classified(error)[0], "error": text}
+            record |= {"seconds": time.perf_counter() - started}
+        else:
+            if solution.status == "interrupted":
+                raise KeyboardInterrupt
+            notes += solution.warnings
+            record |= solution_fields(solution) | {"costs": costs.description}
+            record |= {"nx": loaded.problem.nx, "ny": loaded.problem.ny}
+        return report.json_text(record | {"warnings": notes, "versions": _versions()})
+
+    def _runs_of(self, instance: Instance) -> Iterator[Run]:
+        options, loaded = self._options, self._load(instance)
+        draws = loaded.source is not None and loaded.source.is_random and not options["exact"]
+        sizes = options["samples"] or [DEFAULT_SAMPLES if draws else None]
+        grid = itertools.product(sizes, options["seeds"] or [0], options["method"] or ["auto"])
+        for samples, seed, method in grid:
+            settings = {"method": method, "samples": samples, "seed": seed}
+            settings |= inputs.tuning(method, options)
+            settings |= {name: options[name] for name in _SHARED_SETTINGS}
+            settings |= {"ties": options["ties"] or "optimistic", "digest": loaded.digest}
+            settings |= {"coupling": options["coupling"] or "keep"}
+            yield Run(instance, settings, _digest(instance.name, *sorted(settings.items())))
+
+    def _load_anew(self, instance: Instance) -> Loaded:
+        notes: list[str] = []
+        try:
+            with _noting_warnings(notes):
+                file = instance.read()
+                source = inputs.cost_source(file, self._options)
+        except BilevelError as error:
+            return Loaded(None, None, error, _digest(str(error)), notes)
+        costs = [source.costs, source.weights]
+        if source.is_random:
+            parameters = sorted(vars(source.costs).items())
+            costs = [type(source.costs).__name__, *(value for _, value in parameters)]
+        content = [getattr(file.problem, field) for field in KEYWORDS]
+        return Loaded(file.problem, source, None, _digest(*content, *costs), notes)
+
+
+def _generated(options: Options) -> list[Instance]:
+    if options["generator"] is None:
+        return []
+
+    def read(seed: int | None) -> ProblemFile:
+        problem = generated(options["generator"], options | {"seed": seed})
+        problem = problem if options["box"] is None else problem.with_box(options["box"])
+        if problem.c is None:
+            return ProblemFile(problem)
+        normal = inputs.cost_source(ProblemFile(problem), {"costs": "normal", "spread": None})
+        return ProblemFile(problem, normal.costs)  # what `generate` would store
+
+    seeds = [None] if options["instances"] is None else range(options["instances"])
+    return [Instance(read(s).problem.name, None, functools.partial(read, s)) for s in seeds]
+
+
+def _problem_files(text: str) -> list[Path]:
+    path = as_path(text)
+    with reading(path):
+        path.stat()
+        if not path.is_dir():
+            return [path]
+        files = [
+            file
+            for file in sorted(path.iterdir())
+            if plain_name(file).suffix.lower() in _SUFFIXES and not file.name.startswith(".")
+        ]
+        if files := [file for file in files if not _is_other_json(file)]:
+            return files
+        raise InputError(f"The folder holds no problem. Their names end in {', '.join(_SUFFIXES)}.")
+
+
+def _is_other_json(file: Path) -> bool:
+    """Folders of instances also hold results and notes. A damaged problem is not skipped."""
+    if plain_name(file).suffix.lower() != ".json":
+        return False
+    try:
+        fields = json.loads(read_text(file))
+    except (OSError, ValueError, RecursionError):
+        return False
+    if isinstance(fields, dict) and fields.keys() & {"d_x", "d_y", "A", "B", "b"}:
+        return False
+    report.warn(f"{file} holds no problem and is left out.")
+    return True
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(f"{part.shape}".encode() + part.astype("<f8").tobytes())
+        else:
+            digest.update(json.dumps([part]).encode())
+    return digest.hexdigest()[:32]
+
+
+@contextlib.contextmanager
+def _noting_warnings(notes: list[str]) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BilevelWarning)
+        yield
+    notes += dict.fromkeys(str(warning.message) for warning in caught)
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    packages = ("jax", "jaxlib", "numpy", "scipy", "highspy")
+    own = {"jaxbilevel": jb.__version__, "python": platform.python_version()}
+    device = {"device": jax.local_devices()[0].device_kind}
+    return own | {name: importlib.metadata.version(name) for name in packages} | device

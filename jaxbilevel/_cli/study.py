@@ -1,0 +1,255 @@
+"""`jaxbilevel study`."""
+
+import contextlib
+import re
+import statistics
+import sys
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxbilevel._cli import cluster, report
+from jaxbilevel._cli import options as shared
+from jaxbilevel._cli.files import GENERATOR_NAMES, generator_options
+from jaxbilevel._cli.options import SEED, Count, Options, option, refuse, switch
+from jaxbilevel._cli.process import Exit, uninterrupted
+from jaxbilevel._cli.report import Line, count, number
+from jaxbilevel._model.errors import BilevelError, InputError
+
+Record = dict[str, Any]
+
+_EXCHANGE_SECONDS = 2.0
+_LISTED_FAILURES = 10
+_MAX_RANGE = 1_000_000
+_RESULT_COLUMNS = ("status", "value", "bound", "gap", "volume_error", "seconds", "nx", "ny")
+
+
+def several(flag: str, metavar: str, kind: click.ParamType, text: str) -> Any:
+    """An option that takes a list with commas, or ranges such as 0-9, and may be repeated."""
+
+    def listed(context: Any, parameter: Any, texts: tuple[str, ...]) -> tuple[Any, ...]:
+        words: list[Any] = []
+        for word in (word.strip() for text in texts for word in text.split(",")):
+            ends = re.fullmatch(r"([0-9]{1,19})-([0-9]{1,19})", word)
+            if ends and not 0 <= int(ends[2]) - int(ends[1]) < _MAX_RANGE:
+                raise click.BadParameter(f"{word} must rise, by less than {_MAX_RANGE:,}.")
+            words += map(str, range(int(ends[1]), int(ends[2]) + 1)) if ends else [word]
+        return tuple(dict.fromkeys(kind.convert(word, parameter, context) for word in words))
+
+    return option(flag, metavar, str, text, multiple=True, callback=listed)
+
+
+@click.command()
+@click.argument("paths", metavar="[FILE|FOLDER]...", nargs=-1)
+@option("--generator", "NAME", str, "Study problems of a generator, as in generate.")
+@option("--instances", "N", Count(), "With --generator: N problems, with the seeds 0 to N − 1.")
+@generator_options
+@several(
+    "--method --methods",
+    "M,M,…",
+    click.Choice(shared.METHODS, case_sensitive=False),
+    f"Any of {', '.join(shared.METHODS)}.",
+)
+@several("--samples", "N,N,…", Count(), f"Sample sizes (default {shared.DEFAULT_SAMPLES}).")
+@several("--seeds --seed", "N,N-N,…", SEED, "Seeds, such as 0-9 for ten of them (default 0).")
+@shared.tuning_options
+@shared.cost_options
+@shared.exact_option
+@shared.objective_options
+@shared.reading_options
+@option("--output -o", "FILE", str, "The results file (default study.jsonl).")
+@option("--csv", "FILE", str, "Also export this study's runs as a table.")
+@switch("--retry-failed", "Do again the runs that ended in an error.")
+@shared.json_option
+@cluster.cluster_options
+def study(paths: tuple[str, ...], **options: Any) -> Exit:
+    """Solve many problems, crossed with seeds, methods and sample sizes.
+
+    Each finished run adds one line to the results file. After any stop, the same command goes on
+    with the runs that are missing.
+    """
+    _check(paths, options)
+    speaks = cluster.join(options)
+    from jaxbilevel._cli.inputs import check_output
+    from jaxbilevel._cli.runs import Plan
+    from jaxbilevel._files.journal import open_journal
+    from jaxbilevel._geometry.processes import Team
+
+    output = "study.jsonl" if options["output"] is None else options["output"]
+    journal, status = None, Exit.ANSWER
+    with contextlib.ExitStack() as stack, Team((InputError, BilevelError)) as team:
+        with team.together() as states, report.busy("reading the instances"):
+            plan = Plan(paths, options)
+            if speaks:
+                check_output(output, *plan.files, options["costs"])
+                journal = stack.enter_context(open_journal(Path(output)))
+                if options["csv"] is not None:
+                    check_output(options["csv"], output, *plan.files, options["costs"])
+            keys = [run.key for run in plan.runs]
+            states.append({"keys": keys, "finished": _finished(journal, options["retry_failed"])})
+        if any(state["keys"] != keys for state in states):
+            raise InputError(
+                "The processes see different runs. Give all the same files and options."
+            )
+        finished = set(states[0]["finished"]) & set(keys)
+        try:
+            with _progress_bar(len(keys), len(finished), speaks) as advance:
+                pending = [run for run in plan.runs if run.key not in finished]
+                _work(team, plan, pending, journal, advance)
+        except KeyboardInterrupt:
+            status = Exit.INTERRUPTED
+    if journal is not None:
+        with uninterrupted():
+            records = [journal.records[key] for key in keys if key in journal.records]
+            fields = {"output": output, "planned": len(keys), "resumed": len(finished)}
+            _conclude(records, fields, options)
+        if status is Exit.ANSWER and all("error" in record for record in records):
+            return Exit.NO_ANSWER
+    return status
+
+
+def _check(paths: tuple[str, ...], options: Options) -> None:
+    """Refuse what would fail in every run, or have no effect in any."""
+    if not paths and options["generator"] is None:
+        raise InputError("Name problem files or folders, or a --generator such as dense.")
+    if options["generator"] is None:
+        refuse(options, f"instances {GENERATOR_NAMES}", "belongs to a generator. Add --generator.")
+    if not paths:
+        refuse(options, "aux relax_integers coupling", "applies to files. Leave it out.")
+    if len(paths) != 1 or Path(paths[0]).is_dir():
+        refuse(options, "aux", "fits one model. Name each auxiliary file like its model.")
+    if options["exact"]:
+        refuse(options, "samples", "has no effect with --exact. Leave one of them out.")
+    from jaxbilevel._cli import inputs
+
+    inputs.check_costs(options)
+    inputs.check_tuning(options["method"], options)
+    inputs.objective_settings(options)
+
+
+def _finished(journal: Any, retry_failed: bool) -> list[str]:
+    records = {} if journal is None else journal.records
+    return [key for key, record in records.items() if not (retry_failed and "error" in record)]
+
+
+def _work(team: Any, plan: Any, pending: list[Any], journal: Any, advance: Any) -> None:
+    """Do the runs in rounds. After each, process 0 records all results and the rest is redealt."""
+    from jaxbilevel._geometry import processes
+
+    def record(line: str) -> None:
+        with uninterrupted():
+            journal.append(line)
+        advance()
+
+    rank = processes.process_index()
+    while pending:
+        with team.together() as results:
+            until = time.monotonic() + _EXCHANGE_SECONDS
+            for i in processes.process_share(len(pending)):
+                with processes.alone():
+                    line = plan.perform(pending[i])
+                if rank == 0:
+                    record(line)
+                results.append((i, None if rank == 0 else line))
+                if time.monotonic() > until:
+                    break
+        with team.together():
+            for line in (line for _, line in results if rank == 0 and line is not None):
+                record(line)
+        done = {i for i, _ in results}
+        pending = [run for i, run in enumerate(pending) if i not in done]
+
+
+@contextlib.contextmanager
+def _progress_bar(total: int, completed: int, speaks: bool) -> Iterator[Callable[[], None]]:
+    if not (speaks and sys.stderr.isatty()):
+        yield lambda: None
+        return
+    from rich import console, progress
+
+    columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()
+    stderr = console.Console(stderr=True)
+    with progress.Progress(*columns, console=stderr, transient=True, redirect_stdout=False) as bar:
+        line = bar.add_task("runs", total=total, completed=completed)
+        yield lambda: bar.advance(line)
+
+
+def _conclude(records: list[Record], fields: dict[str, Any], options: Options) -> None:
+    failures = [record for record in records if "error" in record]
+    for record in records:
+        for warning in record["warnings"]:
+            report.warn(f"{record['instance']}: {warning}")
+    fields |= {"runs": len(records), "failed": len(failures), "summary": _summary(records)}
+    text = (
+        f"{len(records):,} of {fields['planned']:,} are in {fields['output']} "
+        f"({fields['resumed']:,} from before, {len(failures):,} failed)"
+    )
+    lines = [("Runs", text), *map(_summary_line, fields["summary"])]
+    errors = Counter(f"{record['instance']}: {record['error']}" for record in failures)
+    for error, n in errors.most_common(_LISTED_FAILURES):
+        lines.append(("Failed", f"{error} ({count(n, 'run')})"))
+    if len(records) < fields["planned"]:
+        lines.append(("Interrupted", "The same command goes on from here."))
+    if options["csv"] is not None:
+        _export(options["csv"], records)
+        lines.append(("Table", options["csv"]))
+    report.show(fields, lines, options["as_json"])
+
+
+def _summary(records: list[Record]) -> list[dict[str, Any]]:
+    """One entry per method and sample size."""
+    groups = defaultdict(list)
+    for record in records:
+        if "error" not in record:
+            groups[record["settings"]["method"], record["settings"]["samples"]].append(record)
+    entries = []
+    for (method, samples), group in groups.items():
+        gaps = [record["gap"] for record in group]
+        entries.append(
+            {
+                "method": method,
+                "samples": samples,
+                "runs": len(group),
+                "optimal": sum(record["status"] == "optimal" for record in group),
+                "median_seconds": statistics.median(record["seconds"] for record in group),
+                "largest_gap": None if None in gaps else max(gaps),
+            }
+        )
+    return entries
+
+
+def _summary_line(entry: dict[str, Any]) -> Line:
+    size = "" if entry["samples"] is None else f", {count(entry['samples'], 'sample')}"
+    gap = (
+        "unknown" if entry["largest_gap"] is None else f"{number(100 * entry['largest_gap'], 3)} %"
+    )
+    return (
+        entry["method"] + size,
+        f"{entry['optimal']:,} of {entry['runs']:,} proved, largest gap {gap}, "
+        f"median {number(entry['median_seconds'], 3)} s",
+    )
+
+
+def _export(path: str, records: list[Record]) -> None:
+    from jaxbilevel._files.tables import write_csv
+
+    names = dict.fromkeys(name for record in records for name in record["settings"])
+    names.pop("digest", None)
+    width = max((len(record.get("x", ())) for record in records), default=0)
+    header = [
+        *("instance", "path", *(f"{n}_tolerance" if n == "gap" else n for n in names)),
+        *(*_RESULT_COLUMNS, "error", *(f"x{i + 1}" for i in range(width))),
+    ]
+    rows = (
+        [
+            *(record["instance"], record["path"], *map(record["settings"].get, names)),
+            *map(record.get, (*_RESULT_COLUMNS, "error")),
+            *[*record.get("x", ()), *[None] * width][:width],
+        ]
+        for record in records
+    )
+    write_csv(path, header, rows)

@@ -1,0 +1,168 @@
+"""Pictures of one decision and of the solve that found it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxbilevel._kernels.risk import risk_weights
+from jaxbilevel._methods import outcomes as computed
+from jaxbilevel._methods.objective import objective
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.distributions import Distribution
+from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.problem import Problem, leader_sign, on_host
+from jaxbilevel._model.risk import CVaR, as_risk
+from jaxbilevel._model.scenarios import Ties, as_scenarios
+from jaxbilevel._model.solution import Solution
+from jaxbilevel._model.text import printable
+from jaxbilevel.plot._axes import (
+    ACCENT,
+    MAIN,
+    MUTED,
+    axes,
+    check_fits,
+    label,
+    legend_below,
+    measure_name,
+)
+
+_FAR = 1e3
+"""An unbounded polygon is cut off at this multiple of the size of the responses."""
+
+
+def belief(
+    problem: Problem,
+    costs: Any,
+    x: Any,
+    *,
+    weights: Any = None,
+    ties: Ties = "optimistic",
+    ax: Any = None,
+) -> Any:
+    """The follower's polygon at `x`, with each vertex's probability and their mean, for ny = 2."""
+    problem = on_host(problem)
+    check_fits("belief", problem)
+    x = computed.as_decision(problem, x)
+    if isinstance(costs, Distribution):
+        with jax.enable_x64(True):
+            theta: Any = objective(problem, costs, weights=weights, ties=ties)
+            found = theta.belief(x)
+        y, shares = np.asarray(found.vertices), np.asarray(found.probabilities)
+    else:
+        y, shares = _responses(problem, costs, x, weights, ties)
+    size = abs(y).max() or 1.0
+    polygon = _polygon(problem, x, _FAR * size)
+    vertices = polygon[abs(polygon).max(1) < _FAR * size / 2]
+    vertices = vertices if len(vertices) else y[:1]
+    nearest = abs(y[:, None] - vertices).sum(2).argmin(1)
+    probabilities = np.bincount(nearest, shares, len(vertices))
+
+    ax = axes(ax)
+    ax.fill(*polygon.T, facecolor=(MAIN, 0.15), edgecolor=MAIN)
+    ax.scatter(*vertices.T, s=12 + 700 * probabilities, color=MAIN, zorder=3)
+    ax.plot([], [], "o", color=MAIN, label="vertices, by probability")
+    ax.plot(*shares @ y, "X", color=ACCENT, markersize=9, zorder=4, label="mean response")
+    span = np.where(np.ptp(vertices, axis=0) > 0, np.ptp(vertices, axis=0), size)
+    for vertex, probability in zip(vertices, probabilities, strict=True):
+        away = (vertex - vertices.mean(0)) / span
+        away = away / np.linalg.norm(away) if away.any() else np.array([0, 1])
+        place = {"xytext": away * (20 + 14 * np.sqrt(probability)), "textcoords": "offset points"}
+        ax.annotate(f"{100 * probability:.3g} %", vertex, ha="center", va="center", **place)
+    low, high = vertices.min(0) - 0.2 * span, vertices.max(0) + 0.2 * span
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    label(ax, f"The follower at x = {_listed(x)}", *problem.y_names)
+    return legend_below(ax)
+
+
+def outcomes(
+    problem: Problem,
+    costs: Any,
+    x: Any,
+    *,
+    weights: Any = None,
+    ties: Ties = "optimistic",
+    risk: CVaR | None = None,
+    bins: Any = 30,
+    name: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The histogram of the leader's outcomes at `x` over a cost sample, with its mean and CVaR.
+
+    To compare decisions, draw each on the same axes with a `name`, and the same `bins`.
+    """
+    problem, risk = on_host(problem), as_risk(risk)
+    if isinstance(costs, Distribution):
+        raise InputError("A histogram needs a cost sample. Pass distribution.sample(key, 10_000).")
+    x, sign = computed.as_decision(problem, x), leader_sign(problem)
+    y, shares = _responses(problem, costs, x, weights, ties)
+    values = computed.outcomes(problem, x, y)
+    size = max(abs(values).max(), 1)
+    alike = np.ptp(values) <= tolerances.GAP * size  # bins of rounding noise would be too narrow
+    limits = (values.min() - 0.03 * size, values.max() + 0.03 * size) if alike else None
+    ax = axes(ax)
+    style = {"histtype": "stepfilled", "alpha": 0.45, "label": printable(name or "outcomes")}
+    shape = ax.hist(values, bins, limits, weights=shares, **style)[2][0]
+    marks = [("mean", shares @ values, "-")]
+    if risk is not None:
+        tail = risk_weights(sign * values[:, None], shares, risk)[:, 0]
+        marks.append((measure_name(risk), tail @ values, "--"))
+    for measure, value, dashes in marks:
+        colour = shape.get_facecolor()[:3]
+        ax.axvline(value, color=colour, linestyle=dashes, label=f"{measure}: {value:.5g}")
+    title = "Outcomes" if name else f"Outcomes at x = {_listed(x)}"
+    label(
+        ax,
+        title,
+        f"the leader's outcome ({'lower' if sign > 0 else 'higher'} is better)",
+        "probability",
+    )
+    return legend_below(ax)
+
+
+def progress(solution: Solution, *, ax: Any = None) -> Any:
+    """The best value and the bound of a solve, over time."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"progress needs the Solution of a solve, not {type(solution).__name__}.")
+    history = np.array(solution.history, float).reshape(-1, 3)
+    seconds, value, bound = np.where(np.isfinite(history), history, np.nan).T
+    ax = axes(ax)
+    ax.fill_between(seconds, value, bound, step="post", color=MAIN, alpha=0.12, linewidth=0)
+    ax.step(seconds, value, ".-", where="post", color=MAIN, label="best value")
+    ax.step(seconds, bound, ".--", where="post", color=MUTED, label="bound")
+    ax.set_xlim(left=0)
+    gap = f", gap {100 * solution.gap:.2g} %" if tolerances.GAP < solution.gap < np.inf else ""
+    label(ax, f"{solution.method}: {solution.status}{gap}", "seconds", "θ")
+    return legend_below(ax)
+
+
+def _responses(problem: Problem, costs: Any, x: Any, weights: Any, ties: Ties) -> tuple[Any, Any]:
+    costs, weights = as_scenarios(costs, weights, problem.ny)
+    return computed.responses(problem, x, costs[weights > 0], ties), weights[weights > 0]
+
+
+def _polygon(p: Problem, x: Any, reach: float) -> Float[np.ndarray, "corners 2"]:
+    """The follower's set within ±`reach`, in cyclic order: a square, cut by one row at a time."""
+    rows = np.vstack([p.B, p.B_eq, -p.B_eq, -np.eye(2), np.eye(2)])
+    equal = p.b_eq - p.A_eq @ x
+    limits = np.concatenate([p.b - p.A @ x, equal, -equal, -p.y_bounds[:, 0], p.y_bounds[:, 1]])
+    corners = reach * np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
+    noise = tolerances.ZERO * reach
+    for row, limit in zip(rows[rows.any(1)], limits[rows.any(1)], strict=True):
+        excess, kept = (corners @ row - limit) / np.linalg.norm(row), []
+        for i in range(len(corners)):
+            before, now = excess[i - 1], excess[i]
+            if min(before, now) < -noise and max(before, now) > noise:
+                kept.append(
+                    corners[i - 1] + (corners[i] - corners[i - 1]) * before / (before - now)
+                )
+            if now <= noise:
+                kept.append(corners[i])
+        corners = np.reshape(kept, (-1, 2))
+    distinct = abs(corners - np.roll(corners, 1, axis=0)).max(1) > 2 * noise
+    return corners[distinct] if distinct.any() else corners[:1]
+
+
+def _listed(x: Any) -> str:
+    return ", ".join(f"{value:.4g}" for value in x[:4]) + (", …" if len(x) > 4 else "")

@@ -1,0 +1,224 @@
+"""Pictures of θ over the leader's decisions."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxbilevel._geometry.chambers import chamber_complex
+from jaxbilevel._geometry.pieces import scenario_pieces
+from jaxbilevel._geometry.presolve import presolve
+from jaxbilevel._methods.outcomes import objective_values, responses
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.arrays import as_vector, check_count
+from jaxbilevel._model.distributions import Distribution
+from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.problem import Problem, leader_sign, on_host
+from jaxbilevel._model.risk import CVaR, as_risk
+from jaxbilevel._model.scenarios import Ties, as_scenarios
+from jaxbilevel._model.solution import Solution
+from jaxbilevel.plot._axes import (
+    ACCENT,
+    MAIN,
+    axes,
+    check_fits,
+    label,
+    legend_below,
+    measure_name,
+    variable_indices,
+)
+
+_CURVE_POINTS = 600
+_MAX_PIECES = 1_000_000
+_MAX_CHAMBERS = 50_000
+_TRIANGLES = 30_000
+_LEVELS = 60
+
+
+def objective(
+    problem: Problem,
+    costs: Any,
+    x: Any = None,
+    *,
+    weights: Any = None,
+    ties: Ties = "optimistic",
+    risk: CVaR | None = None,
+    ax: Any = None,
+) -> Any:
+    """θ with its breakpoints, for nx = 1. The decision `x` is marked."""
+    view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
+    check_fits("objective", view.problem)
+    corners = _breakpoints(view.problem, costs, weights, ties)
+    grid = np.union1d(corners, np.linspace(corners[0], corners[-1], _CURVE_POINTS))
+    point = np.zeros((0, 1)) if x is None else view.decision(x)[None]
+    values = view.values(np.vstack([grid[:, None], point]))
+    ax = axes(ax)
+    ax.plot(grid, values[: len(grid)], color=MAIN, label="θ")
+    size = np.clip(40 / np.sqrt(len(corners)), 1.5, 5)
+    on_corners = values[np.searchsorted(grid, corners)]
+    ax.plot(corners, on_corners, "o", color=MAIN, markersize=size, label="breakpoints")
+    if x is not None:
+        _mark(ax, point[0, 0], values[-1], x)
+    label(ax, view.title, view.problem.x_names[0], view.measure)
+    return legend_below(ax)
+
+
+def chambers(
+    problem: Problem,
+    costs: Any,
+    x: Any = None,
+    *,
+    weights: Any = None,
+    ties: Ties = "optimistic",
+    risk: CVaR | None = None,
+    ax: Any = None,
+) -> Any:
+    """The chamber complex coloured by θ, with its vertices, for nx = 2. `x` is marked.
+
+    What coupling rows rule out is left white.
+    """
+    view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
+    check_fits("chambers", view.problem)
+    found = chamber_complex(view.problem, max_chambers=_MAX_CHAMBERS)
+    polygons = [chamber.vertices for chamber in found.chambers]
+    ax = axes(ax)
+    from matplotlib.collections import PolyCollection
+
+    if len(polygons[0]) > 2:
+        affine = as_risk(risk) is None and view.problem.B_leader is None
+        mesh = _triangles(polygons, 0 if affine else _TRIANGLES)
+        values = view.values(np.column_stack([mesh.x, mesh.y]))
+        mesh.set_mask(np.isnan(values)[mesh.triangles].any(1))
+        filled = np.nan_to_num(values, nan=np.nanmin(values))
+        colours = ax.tricontourf(mesh, filled, _LEVELS, cmap=view.colour_map)
+    else:  # equalities leave a segment
+        ends = found.vertices[np.lexsort(found.vertices.T)[[0, -1]]]
+        points = np.linspace(*ends, _CURVE_POINTS)
+        colours = ax.scatter(*points.T, c=view.values(points), cmap=view.colour_map)
+    scale = np.clip(8 / np.sqrt(len(polygons)), 0.3, 1)
+    edges = PolyCollection(polygons, facecolors="none", edgecolors="0.15", linewidths=0.7 * scale)
+    ax.add_collection(edges)
+    ax.plot(*found.vertices.T, "o", color="0.1", markersize=3.5 * scale, label="chamber vertices")
+    if x is not None:
+        _mark(ax, *view.decision(x), x)
+    ax.use_sticky_edges = False
+    ax.margins(0.04)
+    _colour_bar(ax, colours, view)
+    label(ax, f"{view.title}: {len(polygons):,} chambers", *view.problem.x_names)
+    return legend_below(ax)
+
+
+def slice_through(
+    problem: Problem,
+    costs: Any,
+    x: Any,
+    variables: Any = None,
+    *,
+    weights: Any = None,
+    ties: Ties = "optimistic",
+    risk: CVaR | None = None,
+    resolution: int = 120,
+    ax: Any = None,
+) -> Any:
+    """θ along one or two leader variables, with the others held at `x`.
+
+    `variables` holds their names or positions, by default the first two. θ is computed at
+    `resolution` points along each.
+    """
+    view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
+    check_count("resolution", resolution, 2)
+    point, nx = view.decision(x), view.problem.nx
+    moving = variable_indices(view.problem, range(min(nx, 2)) if variables is None else variables)
+    names = [view.problem.x_names[i] for i in moving]
+    with jax.enable_x64(True):
+        x_map = presolve(view.problem).x_map[moving]
+    middle, half = x_map[:, -1], abs(x_map[:, :-1]).sum(1)
+    ticks = np.linspace(middle - half, middle + half, resolution).T
+    points = np.tile(point, (resolution ** len(moving) + 1, 1))
+    points[:-1, moving] = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(moving))
+    values = view.values(points)
+    if np.isnan(values[:-1]).all() or not half.all():
+        raise InputError(
+            f"{' and '.join(names)} cannot move while the other variables stay at x. "
+            "Choose variables that no equality ties, or a point further inside."
+        )
+    ax, title = axes(ax), view.title + (": slice" if len(moving) < nx else "")
+    if len(moving) == 1:
+        ax.plot(ticks[0], values[:-1], color=MAIN, label="θ")
+        _mark(ax, point[moving[0]], values[-1], x)
+        label(ax, title, names[0], view.measure)
+    else:
+        grid = values[:-1].reshape(resolution, resolution)
+        _colour_bar(ax, ax.contourf(*ticks, grid, _LEVELS, cmap=view.colour_map), view)
+        ax.contour(*ticks, grid, 12, colors="0.15", linewidths=0.4, linestyles="solid")
+        _mark(ax, *point[moving], x)
+        label(ax, title, *names)
+    return legend_below(ax)
+
+
+class _View:
+    """θ for drawing: without integrality, and NaN where it is infinite."""
+
+    def __init__(self, problem: Problem, costs: Any, **settings: Any) -> None:
+        problem = on_host(problem)
+        self.problem = problem.replace(x_integer=None)
+        self.title = (problem.name or "θ") + (
+            ", integers relaxed" if any(problem.x_integer) else ""
+        )
+        self.measure = f"θ ({measure_name(settings['risk'])})"
+        self.colour_map = "viridis_r" if leader_sign(problem) > 0 else "viridis"  # bright is good
+        self._costs, self._settings = costs, settings
+
+    def decision(self, x: Any) -> Float[np.ndarray, " nx"]:
+        return as_vector("x", x.x if isinstance(x, Solution) else x, self.problem.nx, "variable")
+
+    def values(self, points: Float[np.ndarray, "points nx"]) -> Float[np.ndarray, " points"]:
+        values = objective_values(self.problem, self._costs, points, **self._settings)
+        if np.isinf(values).all():
+            raise InputError("No point of the picture is feasible. Check x and the coupling rows.")
+        return np.where(np.isfinite(values), values, np.nan)
+
+
+def _breakpoints(problem: Problem, costs: Any, weights: Any, ties: Ties) -> Any:
+    """Where a scenario changes its basis or meets a coupling row, and the ends; sorted."""
+    if isinstance(costs, Distribution):
+        return np.sort(chamber_complex(problem).vertices[:, 0])
+    sample = as_scenarios(costs, weights, problem.ny)
+    with jax.enable_x64(True):
+        reduced = presolve(problem)
+        counted = sample.costs[sample.weights > 0]
+        responses(problem, reduced.user_x(reduced.centre[:1]), counted, ties)  # names a bad cost
+        owner = np.zeros(len(counted), int)
+        found = scenario_pieces([reduced], owner, reduced.reduced_costs(counted), ties, _MAX_PIECES)
+    slope, limit = np.moveaxis(np.concatenate([found.walls, found.coupling], axis=1), -1, 0)
+    crossings = limit / np.where(slope != 0, slope, np.nan)
+    excess = found.walls[:, None, :, 0] * crossings[..., None] - found.walls[:, None, :, 1]
+    on_piece = (excess <= tolerances.SAME_POINT).all(2) & (abs(crossings) < 1)
+    points = np.sort([-1, *crossings[on_piece], 1])
+    points = points[np.diff(points, prepend=-np.inf) > tolerances.SAME_POINT]
+    return np.sort(reduced.user_x(points[:, None])[:, 0])
+
+
+def _triangles(polygons: list[np.ndarray], wanted: int) -> Any:
+    """The polygons cut into triangles, which are quartered until there are about `wanted`."""
+    from matplotlib.tri import Triangulation, UniformTriRefiner
+
+    starts = np.cumsum([0, *map(len, polygons)])
+    fans = [(a, i, i + 1) for a, b in itertools.pairwise(starts) for i in range(a + 1, b - 1)]
+    mesh = Triangulation(*np.concatenate(polygons).T, fans)
+    rounds = int(np.log(max(1, wanted / len(fans))) / np.log(4))
+    return UniformTriRefiner(mesh).refine_triangulation(subdiv=rounds) if rounds else mesh
+
+
+def _colour_bar(ax: Any, colours: Any, view: _View) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ax.figure.colorbar(colours, ax=ax, label=view.measure, ticks=MaxNLocator(7))
+
+
+def _mark(ax: Any, across: float, up: float, x: Any) -> None:
+    name = "optimum" if isinstance(x, Solution) and x.status == "optimal" else "decision"
+    style = {"color": ACCENT, "markersize": 15, "markeredgecolor": "white", "clip_on": False}
+    ax.plot(across, up, "*", zorder=5, label=name, **style)
