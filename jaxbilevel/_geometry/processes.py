@@ -77,50 +77,40 @@ class Team:
 
     def __init__(self, errors: Sequence[type[BaseException]]) -> None:
         self._errors = (*errors, KeyboardInterrupt, RuntimeError)
-        self._interrupted = False
+        self._interrupted = self._stopped = False
         self._handler: Any = None
 
     def __enter__(self) -> "Team":
-        # Ctrl-C between two exchanges would leave the others waiting, so it waits for the next.
+        # Ctrl-C during an exchange would leave the others waiting, so it waits for the next.
         if process_count() > 1 and threading.current_thread() is threading.main_thread():
             self._handler = signal.signal(signal.SIGINT, self._interrupt)
         return self
 
-    def __exit__(self, *_: Any) -> None:
-        if self._handler is not None:
-            signal.signal(signal.SIGINT, self._handler)
+    def __exit__(self, _kind: Any, error: BaseException | None, _traceback: Any) -> None:
+        try:
+            if error is None:
+                self._exchange([])
+            elif not self._stopped:  # the others meet this at their next exchange
+                kinds = (i for i, kind in enumerate(self._errors) if isinstance(error, kind))
+                gather({"error": next(kinds, -1), "message": str(error)})
+        finally:
+            if self._handler is not None:
+                signal.signal(signal.SIGINT, self._handler)
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         """`function` of each item, in order and on every process, each computed by just one."""
-        count, index = process_count(), process_index()
-        for start in range(0, len(items), count):
-            own = start + index
-            with self.together() as results:
-                results += [function(items[own])] if own < len(items) else []
-            yield from results
+        for start in range(0, len(items), process_count()):
+            own = start + process_index()
+            yield from self._exchange([function(items[own])] if own < len(items) else [])
 
-    @contextlib.contextmanager
-    def together(self) -> Iterator[list[Any]]:
-        """A block that fails on all processes if it fails on one.
-
-        It yields a list, which afterwards holds what all processes have put in theirs.
-        """
-        results: list[Any] = []
-        if process_count() == 1:
-            yield results
-            return
-        try:
-            yield results
-            if self._interrupted:
-                raise KeyboardInterrupt
-        except BaseException as error:
-            kind = next((i for i, kind in enumerate(self._errors) if isinstance(error, kind)), -1)
-            gather({"error": kind, "message": str(error)})
-            raise
-        reports = gather({"results": results})
+    def _exchange(self, results: list[Any]) -> list[Any]:
+        """The results of all processes, or the error that has stopped one."""
+        stop = {"error": self._errors.index(KeyboardInterrupt), "message": ""}
+        reports = gather(stop if self._interrupted else {"results": results})
         for report in (report for report in reports if "error" in report):
+            self._stopped = True
             raise self._errors[report["error"]](report["message"])
-        results[:] = [result for report in reports for result in report["results"]]
+        return [result for report in reports for result in report["results"]]
 
     def _interrupt(self, *_: Any) -> None:
         if self._interrupted:  # a second Ctrl-C does not wait

@@ -56,9 +56,9 @@ def all_pieces(
     basis, maps = (np.concatenate([part[field] for part in parts]) for field in (0, 1))
     walls = empty_rows(len(basis), max(part.walls.shape[1] for part in parts), reduced.nx + 1)
     start = 0
-    for part in parts:
-        walls[start : start + len(part.basis), : part.walls.shape[1]] = part.walls
-        start += len(part.basis)
+    for pieces in parts:
+        walls[start : start + len(pieces.basis), : pieces.walls.shape[1]] = pieces.walls
+        start += len(pieces.basis)
     return FiberPieces(basis, maps, walls)
 
 
@@ -104,13 +104,14 @@ class _Walk:
     def vertices_at_start(self) -> Int[np.ndarray, "vertices ny"]:
         """The bases of all vertices above one generic point."""
         x, owner = generic_interior_x(self.reduced), np.zeros(1, int)
-        cost = self.followers.tie_costs[:, -1]
+        cost = np.asarray(self.followers.tie_costs[:, -1])
         found = solve_followers(self.followers, owner, x[None], cost)
         if found.status[0] not in (ResponseStatus.OPTIMAL, ResponseStatus.UNBOUNDED):
             raise NumericalError("The follower has no optimal basis inside the leader's set.")
         if found.status[0] or not self.finite[found.basis].all():
             raise _unbounded()
-        basis, _ = settle(self.followers, owner, cost, found.basis, np.zeros((1, len(x) + 1)))
+        no_wall = np.zeros((1, len(x) + 1))
+        basis, _ = settle(self.followers, owner, cost, np.asarray(found.basis), no_wall)
         layers = [self._admit(basis)]
         while len(basis := layers[-1]):
             parts = self.parts(len(basis))

@@ -1,0 +1,161 @@
+"""The leader's objective under a distribution of costs, as a callable pytree."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbilevel._kernels.chunks import chunked
+from jaxbilevel._kernels.labels import Frame, Polytopes, in_precision_of, product, values_at
+from jaxbilevel._kernels.risk import risk_weights
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.arrays import as_point
+from jaxbilevel._model.risk import CVaR
+
+_STATIC = {"static": True}
+_FIRST_STEP = {8: 1e-13, 4: 1e-6}  # by the bytes of a float: just above rounding
+_LAST_STEP = 1e-2
+_STEP_GROWTH = 7
+
+
+class Belief(NamedTuple):
+    """The follower's possible answers at one x. Rows with probability zero are padding."""
+
+    vertices: Float[Array, "pieces ny"]
+    probabilities: Float[Array, " pieces"]
+
+
+class WeightedPieces(NamedTuple):
+    """The vertex maps with their probabilities, in the reduced x. They share few polytopes."""
+
+    polytopes: Polytopes
+    polytope: Int[Any, " pieces"]
+    probabilities: Float[Any, " pieces"]
+    losses: Float[Any, "pieces nx+1"]
+    """The leader's whole loss, `d_x·x` and the offset included."""
+    sums: Float[Any, "polytopes nx+2"]
+    """Over the pieces of each polytope: the weighted losses, then the probabilities."""
+    interior: Float[Any, " nx"]
+    """A point of the leader's set on no wall."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Expectation:
+    """The leader's true objective: call it with one x, and use `jax.vmap` for many.
+
+    It is +inf outside the feasible set (−inf when maximising), with gradient zero there.
+    """
+
+    _pieces: WeightedPieces
+    _maps: Float[Any, "pieces user_ny user_nx+1"]
+    _frame: Frame
+    _error: Float[Any, ""]
+    _sign: float = dataclasses.field(metadata=_STATIC)
+    _risk: CVaR | None = dataclasses.field(metadata=_STATIC)
+    _integer: tuple[bool, ...] = dataclasses.field(metadata=_STATIC)
+
+    @property
+    def error(self) -> float:
+        """An estimated bound on the error of a value: 0 from closed forms, else quasi-random."""
+        return float(self._error)
+
+    def __call__(self, x: Any) -> Float[Array, ""]:
+        """θ(x), in the precision of `x`."""
+        return _value(self, as_point("x", x, len(self._integer)))
+
+    def belief(self, x: Any) -> Belief:
+        """The vertices of the follower's set at x, and the probability that each is chosen.
+
+        The shapes do not depend on x, so select with `probabilities > 0`. On a wall, vertices
+        that meet are listed apart. Outside the leader's set, all probabilities are zero.
+        """
+        return _belief(self, as_point("x", x, len(self._integer)))
+
+    def centroid(self, x: Any) -> Float[Array, " ny"]:
+        """The follower's expected answer at x, or NaN outside the leader's set."""
+        vertices, probabilities = self.belief(x)
+        return jnp.where(probabilities.sum() > 0, product(probabilities, vertices), jnp.nan)
+
+    def __repr__(self) -> str:
+        return f"Expectation({len(self._maps)} pieces)"
+
+    __hash__ = object.__hash__  # `jax.jit(theta)` needs a hash, and arrays have none
+    __eq__ = object.__eq__
+
+
+def _chamber(
+    pieces: WeightedPieces, points: Float[Array, "points nx"], allowed: Float[Array, " points"]
+) -> tuple[Bool[Array, "polytopes points"], Bool[Any, " points"], Bool[Any, " points"]]:
+    """The label of one chamber at each point; whether it is inside; and whether that label is sure.
+
+    On a wall the pieces of both sides hold a point, so it takes a tiny step inwards. The step
+    grows until the probabilities sum to one, which rounding at a corner can prevent at first.
+    """
+    inside = (pieces.polytopes.excess(points) <= allowed[None]).any(0)
+    tolerance = tolerances.simplex_tolerances(points.dtype).boundary
+
+    def attempt(state: Any) -> Any:
+        step, held, done = state
+        trial = pieces.polytopes.excess(points + step * (pieces.interior[None] - points)) < 0
+        total = product(pieces.sums[:, -1], trial.astype(points.dtype))
+        held = jnp.where(done[None], held, trial)
+        return step * _STEP_GROWTH, held, done | (abs(total - 1) <= tolerance)
+
+    step = jnp.asarray(_FIRST_STEP[points.dtype.itemsize], points.dtype)
+    start = step, jnp.zeros((len(pieces.sums), len(points)), bool), ~inside
+    _, held, sure = jax.lax.while_loop(lambda s: ~s[2].all() & (s[0] < _LAST_STEP), attempt, start)
+    return held, inside, sure
+
+
+def _affine_pieces(theta: Expectation, lanes: Any) -> tuple[Float[Array, "points nx+1"], Any]:
+    """θ as an affine map that holds at each point, and whether the point is inside."""
+    pieces, (points, allowed) = theta._pieces, lanes
+    held, inside, sure = _chamber(pieces, points, allowed)
+
+    def at_risk(point: Any, label: Any) -> Any:
+        weights = jnp.where(label[pieces.polytope], pieces.probabilities, 0)
+        shares = risk_weights(values_at(pieces.losses, point)[:, None], weights, theta._risk)
+        return product(shares[:, 0], pieces.losses)
+
+    if theta._risk is None:
+        maps = product(held.T.astype(points.dtype), pieces.sums[:, :-1])
+    else:
+        maps = jax.vmap(at_risk)(points, held.T)
+    return jnp.where(sure[:, None], maps, jnp.nan), inside
+
+
+def _points_per_chunk(theta: Expectation) -> int:
+    size = theta._pieces.polytopes.points_per_chunk()
+    return (
+        size if theta._risk is None else max(1, size * len(theta._pieces.sums) // len(theta._maps))
+    )
+
+
+_in_chunks = chunked(_affine_pieces, _points_per_chunk)
+
+
+@jax.jit
+def _value(theta: Expectation, x: Any) -> Float[Array, ""]:
+    x, theta = in_precision_of(x, theta)
+    point, allowed, inside = theta._frame.enter(x)
+    maps, found = _in_chunks(*jax.lax.stop_gradient((theta, (point[None], allowed[None]))))
+    inside &= found[0]
+    if any(theta._integer):
+        whole = x[np.flatnonzero(theta._integer)]
+        inside &= (abs(whole - jnp.round(whole)) <= tolerances.INTEGRALITY).all()
+    value = jnp.where(inside, values_at(maps[0], point), jnp.inf)
+    return theta._sign * jnp.where(jnp.isnan(x).any(), jnp.nan, value)
+
+
+@jax.jit
+def _belief(theta: Expectation, x: Any) -> Belief:
+    x, theta = in_precision_of(x, theta)
+    pieces, (point, allowed, inside) = jax.lax.stop_gradient((theta._pieces, theta._frame.enter(x)))
+    held, _, sure = _chamber(pieces, point[None], allowed[None])
+    label = inside & held[pieces.polytope, 0]
+    probabilities = jnp.where(label, jnp.where(sure[0], pieces.probabilities, jnp.nan), 0)
+    return Belief(jnp.where(label[:, None], values_at(theta._maps, x), 0), probabilities)
