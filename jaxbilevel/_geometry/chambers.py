@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -50,9 +49,8 @@ def chamber_complex(
     """
     check_count("max_chambers", max_chambers)
     check_count("max_pieces", max_pieces)
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        polytope = HighPoint.of(presolve(problem))
-        walk = ChamberWalk(polytope, max_chambers, max_pieces)
+    polytope = HighPoint.of(presolve(problem))
+    walk = ChamberWalk(polytope, max_chambers, max_pieces)
     corners = np.concatenate([shape.corners for shapes in walk.run() for shape in shapes])
     chambers = (
         Chamber(polytope, shape, functools.partial(walk.fiber, shape), neighbours=(*sorted(near),))

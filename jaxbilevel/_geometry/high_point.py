@@ -50,9 +50,8 @@ class HighPoint:
         rows = given[:, :-1] @ to_user
         size = abs(given[:, :-1]) @ abs(to_user)
         rows[:, -1] = given[:, -1] - rows[:, -1]
-        rows[:, :-1][
-            abs(rows[:, :-1]) <= tolerances.ZERO * size[:, :-1].max(1, initial=0)[:, None]
-        ] = 0
+        noise = tolerances.ZERO * size[:, :-1].max(1, initial=0, keepdims=True)
+        rows[:, :-1][abs(rows[:, :-1]) <= noise] = 0
         constant = ~rows[:, :-1].any(1)
         tight = rows[:, -1] <= tolerances.SAME_POINT * size.sum(1)
         rows[constant] = 0

@@ -1,0 +1,270 @@
+"""The paper's enumeration: θ at every chamber vertex, of which one is optimal."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxbilevel._geometry.chamber_walk import ChamberWalk
+from jaxbilevel._geometry.corners import clusters
+from jaxbilevel._geometry.high_point import HighPoint
+from jaxbilevel._geometry.lattice import face_lattice
+from jaxbilevel._geometry.point_label import corners_around
+from jaxbilevel._geometry.reduced import generic_interior_x
+from jaxbilevel._geometry.vertex_mip import VertexMip
+from jaxbilevel._methods.cells import Batch
+from jaxbilevel._methods.expectation import exact_objective
+from jaxbilevel._methods.monitor import TimeUp
+from jaxbilevel._methods.slopes import function_value
+from jaxbilevel._methods.task import Method, Task
+from jaxbilevel._model import limits, tolerances
+from jaxbilevel._model.arrays import check_count
+from jaxbilevel._model.distributions import Distribution
+from jaxbilevel._model.errors import InputError, NumericalError
+from jaxbilevel._model.scenarios import Scenarios
+
+_FOLLOWER_ENTRIES_AT_ONCE = 1 << 19
+_POINTS_AT_ONCE = 256
+_AFFINITY_TESTS = 32
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EnumeratedVertices:
+    """The `details` of an `Enumeration` solution, in the user's variables and sense."""
+
+    route: Literal["walk", "mip"]
+    """How the vertices were found."""
+    complete: bool
+    """Whether these are all the chamber vertices, each with its value."""
+    vertices: Float[np.ndarray, "vertices nx"] = dataclasses.field(repr=False)
+    """The chamber vertices found."""
+    values: Float[np.ndarray, " vertices"] = dataclasses.field(repr=False)
+    """The objective at each; NaN where a stop came first."""
+    error: float = 0.0
+    """The quasi-Monte-Carlo error of the values under a distribution."""
+    chambers: int | None = None
+    """The walk: the number of full-dimensional chambers found."""
+    faces: int | None = None
+    """The MIP: the number of faces up to dimension nx, if there was time to list them."""
+    used_faces: int | None = None
+    """The MIP: how many of those are in the label of a vertex found."""
+    mip_solves: int | None = None
+    """The MIP: how often it was solved."""
+    rejected: int | None = None
+    """The MIP: how many of its answers the tolerances had invented."""
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain JSON values: what applies to the route, with a count in place of the arrays."""
+        fields = {k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray | None)}
+        return fields | {"chamber_vertices": len(self.vertices)}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Enumeration(Method):
+    """The proved optimum of a small problem, as the best of all chamber vertices.
+
+    It takes a cost sample, a distribution, or a continuous function that is affine on every
+    chamber. The follower's set must be bounded. The solution's `details` hold the vertices and
+    their values; after a time limit, those found so far.
+
+    Args:
+        mip: False walks from chamber to chamber. True runs the paper's Algorithm 1, which is
+            slower and needs the `cdd` extra.
+        max_chambers: The walk refuses a problem with more chambers.
+        max_faces: The MIP refuses a problem with more faces up to dimension nx.
+        max_pieces: The most follower bases that the walk, or a distribution, may hold.
+    """
+
+    mip: bool = False
+    max_chambers: int = limits.MAX_CHAMBERS
+    max_faces: int = limits.MAX_FACES
+    max_pieces: int = limits.MAX_CHAMBER_PIECES
+
+    _name = "enumeration"
+    _features = frozenset({"distribution", "function"})
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.mip, bool):
+            raise InputError(f"mip must be True or False, not {self.mip!r}.")
+        for field in ("max_chambers", "max_faces", "max_pieces"):
+            check_count(field, getattr(self, field))
+        if self.mip and self.max_chambers != limits.MAX_CHAMBERS:
+            raise InputError("max_chambers limits the walk. With mip=True, set max_faces instead.")
+        if not self.mip and self.max_faces != limits.MAX_FACES:
+            raise InputError("max_faces limits the MIP. Add mip=True, or set max_chambers instead.")
+
+    def _run(self, task: Task) -> None:
+        run = _Run(self, task)
+        try:
+            run.search()
+        except (TimeUp, KeyboardInterrupt):
+            run.evaluate()
+            raise
+        finally:
+            run.report()
+
+
+class _Run:
+    """One enumeration, in the reduced variables and as a minimisation."""
+
+    def __init__(self, options: Enumeration, task: Task) -> None:
+        self.options, self.task, self.polytope = options, task, HighPoint.of(task.reduced)
+        self.walk: ChamberWalk | None = None
+        self.mip: VertexMip | None = None
+        self.points: list[np.ndarray] = []
+        self.values: list[float] = []
+        self.theta: Any = None
+        self.error, self.complete, self.at_once = 0.0, False, _POINTS_AT_ONCE
+        if isinstance(task.objective, Scenarios):
+            self.batch = Batch([task])
+            self.at_once = max(1, _FOLLOWER_ENTRIES_AT_ONCE // task.costs.size)
+
+    def search(self) -> None:
+        """A long enumeration evaluates as it goes, so that little is left to do at a stop."""
+        task, seen = self.task, set()
+        found = self._vertices()
+        if isinstance(task.objective, Distribution):
+            self._integrate(task.objective)
+        if not isinstance(task.objective, Scenarios):
+            inside = generic_interior_x(task.reduced)
+            task.monitor.offer(inside, self._losses(inside[None])[0])
+        for points in found:
+            keys = np.round(points / tolerances.THICKNESS) + 0.0
+            for key, point in zip(keys, points, strict=True):
+                if key.tobytes() not in seen:
+                    seen.add(key.tobytes())
+                    self.points.append(point)
+            while len(self.points) - len(self.values) >= self.at_once:
+                self.evaluate()
+                task.monitor.check()
+        self.evaluate()
+        self.complete = True
+        if "function" not in task.features or self._looks_affine():
+            task.monitor.raise_bound(min(self.values) - self.error)
+
+    def evaluate(self) -> None:
+        """Evaluate the next batch of vertices, and offer its best."""
+        waiting = self.points[len(self.values) : len(self.values) + self.at_once]
+        if not waiting:
+            return
+        points = self._padded(np.array(waiting))
+        values = self._losses(points)
+        # Rounding can leave a vertex just outside the feasible set.
+        if not (finite := np.isfinite(values)).all():
+            inward = generic_interior_x(self.task.reduced) - points[~finite]
+            points[~finite] += tolerances.ACCEPTANCE * inward
+            values[~finite] = self._losses(points[~finite])
+        for x in self.task.reduced.user_x(points[~np.isfinite(values)][:1]):
+            if "function" in self.task.features:
+                raise InputError(
+                    f"The function in place of costs is infinite at the chamber vertex {x}. "
+                    "It must be finite on the whole feasible set."
+                )
+            raise NumericalError(f"A follower was not solved at x = {x}. Rescale the problem.")
+        self.task.monitor.offer(points[values.argmin()], values.min())
+        self.values += values.tolist()
+
+    def report(self) -> None:
+        """Describe what was found, whatever ended the search."""
+        monitor, counts = self.task.monitor, {}
+        points = np.reshape(self.points, (len(self.points), self.polytope.nx))
+        if self.walk is not None:
+            counts = {"chambers": len(self.walk.shapes)}
+        if (mip := self.mip) is not None:
+            counts = {"faces": len(mip.used), "used_faces": int(mip.used.sum())}
+            counts |= {"mip_solves": mip.solves, "rejected": mip.rejected}
+        values = np.append(self.values, np.full(len(points) - len(self.values), np.nan))
+        distinct, _ = clusters(points, tolerances.THICKNESS)
+        monitor.details = EnumeratedVertices(
+            "mip" if self.options.mip else "walk",
+            self.complete,
+            self.polytope.user_x(points[distinct]),
+            monitor.sign * values[distinct] + 0.0,
+            self.error,
+            **counts,
+        )
+        monitor.message = (
+            f"This is the best of all {len(distinct):,} chamber vertices."
+            if self.complete
+            else f"The enumeration stopped after {len(distinct):,} chamber vertices."
+        )
+        if self.error:
+            monitor.message += (
+                f" Values carry a quasi-Monte-Carlo error of {self.error:.1e}, and the bound "
+                "allows for it."
+            )
+
+    def _vertices(self) -> Iterator[Float[np.ndarray, "some nx"]]:
+        """Prepare the route, which refuses a job past its limits, and return its vertices."""
+        options, monitor = self.options, self.task.monitor
+        if options.mip:
+            lattice = face_lattice(self.polytope, options.max_faces, monitor.check)
+            self.mip = VertexMip(lattice, monitor.check, lambda: monitor.seconds_left)
+            return self.mip.run()
+        self.walk = ChamberWalk(
+            self.polytope, options.max_chambers, options.max_pieces, monitor.check
+        )
+        return (shape.corners for shapes in self.walk.run() for shape in shapes)
+
+    def _integrate(self, distribution: Distribution) -> None:
+        task = self.task
+        self.theta = exact_objective(
+            task.reduced.problem,
+            distribution,
+            ties=task.ties,
+            risk=None,
+            max_pieces=self.options.max_pieces,
+            check=task.monitor.check,
+        )
+        self.error = float(self.theta.error)
+        task.monitor.bound -= self.error  # an estimate that meets the bound proves no more
+
+    def _losses(self, points: Float[np.ndarray, "points nx"]) -> Float[np.ndarray, " points"]:
+        task = self.task
+        if isinstance(task.objective, Scenarios):
+            return self.batch.evaluate(np.zeros(len(points), int), points).values
+        if self.theta is None:
+            return np.array([function_value(task, x) for x in points])
+        block = task.reduced.user_x(np.resize(points, (self.at_once, points.shape[1])))
+        return task.monitor.sign * np.asarray(_mapped(self.theta, block))[: len(points)]
+
+    def _padded(self, points: Float[np.ndarray, "points dimension"]) -> Any:
+        """With the variable that `Reduced` keeps for a leader that has no choice."""
+        return np.pad(points.clip(-1, 1), ((0, 0), (0, self.task.reduced.nx - points.shape[1])))
+
+    def _looks_affine(self) -> bool:
+        """Test the user's promise in a few chambers, and warn if the function breaks it."""
+        rng = np.random.default_rng(0)
+        for corners in self._some_chambers(rng):
+            self.task.monitor.check()
+            ends = self._padded(rng.dirichlet(np.ones(len(corners)), 2) @ corners)
+            points = np.vstack([ends, ends.mean(0)])
+            one, other, middle = values = self._losses(points)
+            allowed = tolerances.CONFIRMATION * max(1, np.abs(self.values).max())
+            straight = abs(one + other - 2 * middle) <= allowed
+            if not straight or min(values) < min(self.values) - allowed:
+                self.task.monitor.warnings.append(
+                    "The function in place of costs is not continuous and affine on the chamber "
+                    f"of x = {self.task.reduced.user_x(points[-1])}, so no vertex need be optimal, "
+                    "and nothing is proved."
+                )
+                return False
+        return True
+
+    def _some_chambers(self, rng: np.random.Generator) -> Iterator[Any]:
+        if self.walk is not None:
+            chosen = rng.permutation(len(self.walk.shapes))[:_AFFINITY_TESTS]
+            yield from (self.walk.shapes[i].corners for i in chosen)
+        elif self.mip is not None:
+            weights = rng.dirichlet(np.full(len(self.points), 0.5), _AFFINITY_TESTS // 4)
+            yield from (
+                corners_around(self.mip.lattice, x) for x in weights @ np.array(self.points)
+            )
+
+
+@jax.jit
+def _mapped(theta: Any, points: Any) -> Any:
+    return jax.vmap(theta)(points)
