@@ -1,0 +1,41 @@
+# The public names. Type checkers and the manual read this file, and so does `__init__.py`.
+from . import instances as instances
+from . import plot as plot
+from ._files.cvxpy_model import from_cvxpy as from_cvxpy
+from ._files.problems import load as load
+from ._files.problems import save as save
+from ._geometry.chambers import chamber_complex as chamber_complex
+from ._geometry.faces import faces as faces
+from ._geometry.fiber_map import fiber_map as fiber_map
+from ._kernels.respond import Response as Response
+from ._kernels.respond import ResponseStatus as ResponseStatus
+from ._kernels.respond import respond as respond
+from ._methods.branch_and_bound import BranchAndBound as BranchAndBound
+from ._methods.enumeration import Enumeration as Enumeration
+from ._methods.local_search import LocalSearch as LocalSearch
+from ._methods.monte_carlo import MonteCarlo as MonteCarlo
+from ._methods.objective import objective as objective
+from ._methods.smoothing import smoothed_objective as smoothed_objective
+from ._methods.solve import solve as solve
+from ._methods.solve import solve_many as solve_many
+from ._methods.validation import validate as validate
+from ._model.distributions import Distribution as Distribution
+from ._model.distributions import LogNormal as LogNormal
+from ._model.distributions import Normal as Normal
+from ._model.distributions import Sphere as Sphere
+from ._model.distributions import Uniform as Uniform
+from ._model.errors import BilevelError as BilevelError
+from ._model.errors import BilevelWarning as BilevelWarning
+from ._model.errors import InfeasibleError as InfeasibleError
+from ._model.errors import InputError as InputError
+from ._model.errors import MissingExtraError as MissingExtraError
+from ._model.errors import NumericalError as NumericalError
+from ._model.errors import SizeLimitError as SizeLimitError
+from ._model.errors import UnboundedError as UnboundedError
+from ._model.problem import Problem as Problem
+from ._model.risk import CVaR as CVaR
+from ._model.solution import Progress as Progress
+from ._model.solution import Solution as Solution
+from ._model.solution import Status as Status
+
+__version__: str
