@@ -52,25 +52,26 @@ def outcomes(problem, x, costs, ties="optimistic"):
 
 def theta(problem, x, costs, weights=None, ties="optimistic", risk=None):
     sign = 1 if problem.sense == "min" else -1
+    weights = np.ones(len(costs)) if weights is None else np.asarray(weights, float)
+    costs, weights = np.asarray(costs)[weights > 0], weights[weights > 0] / weights.sum()
     values = outcomes(problem, np.asarray(x, float), costs, ties)
     if values is None:
         return sign * np.inf
-    weights = np.ones(len(costs)) if weights is None else np.asarray(weights, float)
-    weights = weights / weights.sum()
     mean = weights @ values
     if risk is None:
         return mean
     losses = sign * values
     if risk.level == 1:
-        tail = losses[weights > 0].max()
+        tail = losses.max()
     else:  # Rockafellar and Uryasev's formula is least at one of the losses
         tail = min(t + weights @ np.maximum(losses - t, 0) / (1 - risk.level) for t in losses)
     return risk.mean_weight * mean + (1 - risk.mean_weight) * sign * tail
 
 
 def extreme_point(problem, direction):
-    """The x of a vertex of the high-point relaxation."""
+    """The x of an optimum of the high-point relaxation. A direction in x alone always has one."""
     p = problem
+    direction = np.pad(direction, (0, p.nx + p.ny - len(direction)))
     zeros = np.zeros((len(p.b_leader), p.ny)), np.zeros((len(p.b_leader_eq), p.ny))
     result = linprog(
         direction,
@@ -104,3 +105,14 @@ def degenerate(seed, nx=2, ny=3, rows=5, scenarios=6, **keywords):
     if seed % 3 == 0:
         fields |= {"A_eq": draw(1, nx), "B_eq": draw(1, ny), "b_eq": [0]}
     return jb.Problem(**fields | keywords), draw(scenarios, ny)
+
+
+def feasible_points(problem, n, seed=0):
+    """`n` vertices of the leader's set, `n` points between two of them, and `n` inside."""
+    rng = np.random.default_rng(seed)
+    plain = problem
+    if problem.B_leader is not None:
+        plain = problem.replace(A_leader=None, B_leader=None, b_leader=None)
+    corners = np.array([extreme_point(plain, d) for d in rng.normal(size=(n, problem.nx))])
+    mixes = rng.dirichlet(np.full(n, 0.5), n) @ corners
+    return np.vstack([corners, (corners + np.roll(corners, 1, axis=0)) / 2, mixes])

@@ -4,13 +4,19 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._geometry.followers import check_bounded, solve_followers
-from jaxbilevel._geometry.pieces import Pieces, merged, scenario_pieces
+from jaxbilevel._geometry.pieces import (
+    Pieces,
+    locating_scores,
+    merged,
+    scenario_pieces,
+    tilt_ranges,
+)
 from jaxbilevel._geometry.reduced import Reduced, generic_interior_x
 from jaxbilevel._kernels.chunks import bucket
 from jaxbilevel._kernels.table import SCENARIOS_PER_TILE, SLOTS_PER_TILE, Table
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError
-from jaxbilevel._model.scenarios import Ties, tie_sign
+from jaxbilevel._model.scenarios import Ties
 
 
 def build_table(
@@ -23,9 +29,11 @@ def build_table(
     pieces, group = merged(scenario_pieces([reduced], np.zeros(n, int), costs, ties, max_pieces), n)
     if pieces.tied.any():
         raise NumericalError("A table cannot hold coupling rows that the follower's ties change.")
+    if np.diff(tilt_ranges(pieces), axis=0).min() < tolerances.TILT:
+        raise NumericalError("A scenario is too close to a tie for a table to tell its pieces.")
     counts = np.bincount(pieces.scenario)
     starts = np.cumsum(counts) - counts
-    scores = _scores(reduced, pieces, starts, ties)
+    scores = locating_scores(pieces, reduced.d_y[None], ties)
 
     # Scenarios with like numbers of pieces share a band of tiles, so that little is padding.
     order = np.argsort(-counts, kind="stable")
@@ -54,24 +62,6 @@ def build_table(
         column=column[group].astype(np.int32),
     )
     return table, _domain(reduced, pieces)
-
-
-def _scores(reduced: Reduced, pieces: Pieces, starts: np.ndarray, ties: Ties) -> np.ndarray:
-    """Affine maps of which the largest at x, within a scenario, is that of the piece at x.
-
-    By duality the follower's value is such a maximum. Its cost is tilted to the middle of the
-    range in which all pieces stay optimal, so that two pieces can score alike, within rounding,
-    only if their outcomes differ by less than rounding over that range.
-    """
-    low = np.maximum.reduceat(pieces.tilts[:, 0], starts)
-    high = np.minimum.reduceat(pieces.tilts[:, 1], starts)
-    if (high - low).min() < tolerances.TILT:
-        raise NumericalError("A scenario is too close to a tie for a table to tell its pieces.")
-    tilt = (low + high) / 2 * tie_sign(ties) / (abs(reduced.d_y).max() or 1)
-    scores = pieces.cost + tilt[pieces.scenario, None] * pieces.outcome
-    # What the pieces of a scenario have in common decides nothing, and would cost float32 digits.
-    mean = np.add.reduceat(scores, starts) / np.bincount(pieces.scenario)[:, None]
-    return scores - mean[pieces.scenario]
 
 
 def _domain(reduced: Reduced, pieces: Pieces) -> Float[np.ndarray, "rows user_nx+1"]:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec as P
 
 _ACCELERATOR_MEMORY_SHARE = 1 / 16  # a chunk's temporaries are several times its state
 _ASSUMED_ACCELERATOR_BYTES = 8 << 30
@@ -70,22 +71,55 @@ def chunked(
 
     flattening = custom_vmap(run)
 
-    @flattening.def_vmap
-    def rule(n: int, batched: Any, shared: Any, lanes: Any) -> tuple[Any, Any]:
+    def run_batch(batched: Any, shared: Any, lanes: Any) -> Any:
         if any(jax.tree.leaves(batched[0])):
-            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-            result = jax.vmap(run, axes)(shared, lanes)
-        else:
-            lanes = jax.tree.map(
-                lambda a, is_batched: a if is_batched else jnp.broadcast_to(a, (n, *a.shape)),
-                lanes,
-                batched[1],
-            )
-            inner = jax.tree.leaves(lanes)[0].shape[1]
-            flat = jax.tree.map(lambda a: a.reshape(n * inner, *a.shape[2:]), lanes)
-            result = jax.tree.map(
-                lambda a: a.reshape(n, inner, *a.shape[1:]), flattening(shared, flat)
-            )
+            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+            return jax.vmap(run, axes)(shared, lanes)
+        n = len(_first_batched(batched[1], lanes))
+        lanes = jax.tree.map(
+            lambda a, is_batched: a if is_batched else jnp.broadcast_to(a, (n, *a.shape)),
+            lanes,
+            batched[1],
+        )
+        inner = jax.tree.leaves(lanes)[0].shape[1]
+        flat = jax.tree.map(lambda a: a.reshape(n * inner, *a.shape[2:]), lanes)
+        return jax.tree.map(lambda a: a.reshape(n, inner, *a.shape[1:]), flattening(shared, flat))
+
+    @flattening.def_vmap
+    def rule(_: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        result = _per_device(
+            functools.partial(run_batch, tuple(batched)), tuple(batched), arguments
+        )
         return result, jax.tree.map(lambda _: True, result)
 
     return flattening
+
+
+def lookup(table: jax.Array, index: jax.Array) -> jax.Array:
+    """`table[index]`, also where the index is sharded over an explicit mesh axis."""
+    if jax.typeof(index).sharding.mesh.explicit_axes:  # JAX refuses to gather from a shared table
+        rows = jnp.arange(len(table), dtype=index.dtype).reshape((1,) * index.ndim + (-1,))
+        chosen = (index[..., None] == rows).astype(table.dtype)
+        return jnp.tensordot(chosen, table, 1, precision="highest")
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _per_device(function: Callable[..., Any], batched: Any, arguments: tuple[Any, ...]) -> Any:
+    """Where a batch lies on a mesh, each device loops over its share, with no communication."""
+    example = _first_batched(batched, arguments)
+    sharding = jax.typeof(example).sharding
+    mesh, axes = sharding.mesh, sharding.spec[0]
+    if axes is None and mesh.are_all_axes_auto and len(example) % mesh.size == 0:
+        axes = mesh.axis_names
+    if not axes or mesh.size == 1:
+        return function(*arguments)
+    specs = jax.tree.map(lambda is_batched: P(axes) if is_batched else P(), batched)
+    names = {axes} if isinstance(axes, str) else set(axes)
+    return jax.shard_map(
+        function, mesh=mesh, axis_names=names, in_specs=specs, out_specs=P(axes), check_vma=False
+    )(*arguments)
+
+
+def _first_batched(batched: Any, tree: Any) -> Any:
+    pairs = zip(jax.tree.leaves(batched), jax.tree.leaves(tree), strict=True)
+    return next(leaf for is_batched, leaf in pairs if is_batched)

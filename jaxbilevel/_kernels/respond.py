@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._kernels.chunks import chunked
-from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, contract, generic_cost, normals
+from jaxbilevel._kernels.chunks import chunked, lookup
+from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, contract, generic_cost
 from jaxbilevel._kernels.scaling import column_scales, unit_max, unit_rows
 from jaxbilevel._kernels.simplex import dual_simplex, lanes_per_chunk
 from jaxbilevel._model.arrays import Array, as_point, check_count, namespace, working_dtype
@@ -138,7 +138,9 @@ def _respond(follower: Follower, x: Any, c: Any, basis: Any, max_steps: int | No
 def _chunked_solver(max_steps: int | None) -> Any:
     def solve(follower: Follower, lanes: Any) -> Response:
         x, c, basis = lanes
-        finite = jnp.isfinite(x).all(1) & jnp.isfinite(c).all(1) & jnp.isfinite(follower.B).all()
+        finite = jnp.isfinite(x).all(1) & jnp.isfinite(c).all(1) & ~jnp.isnan(follower.rhs).any()
+        for array in (follower.A, follower.B, follower.tie_costs):  # traced data are unchecked
+            finite &= jnp.isfinite(array).all()
         x, c = jnp.where(finite[:, None], x, 0), jnp.where(finite[:, None], c, 0)
         found = dual_simplex(*follower_programs(follower, x, c), basis, max_steps)
         status = jnp.where(finite, found.status, ResponseStatus.NOT_CONVERGED.value)
@@ -167,5 +169,7 @@ def _vertex_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         return jnp.where(solved[:, None], jnp.take_along_axis(slack, basis, axis=1), 0)
 
     change = jax.jvp(slack, (A, B, rhs, x), tangents[:4])[1]
-    matrix = jnp.where(solved[:, None, None], normals(B, basis), jnp.eye(n, dtype=y.dtype)[None])
+    identity = jnp.eye(n, dtype=y.dtype)
+    normals = lookup(jnp.concatenate([B, -identity, identity]), basis)
+    matrix = jnp.where(solved[:, None, None], normals, identity[None])
     return y, jnp.linalg.solve(matrix, change[..., None])[..., 0]

@@ -81,7 +81,7 @@ def _locate(scores: Any, first_tile: Any, x: Float[Array, "nx points"]) -> Any:
         return best, winner
 
     def scan_band(limits: tuple[Any, Any]) -> Any:
-        start = jnp.full(shape, -jnp.inf, x.dtype), jnp.zeros(shape, jnp.int32)
+        start = jnp.full_like(x, -jnp.inf, shape=shape), jnp.zeros_like(x, jnp.int32, shape)
         return jax.lax.fori_loop(*limits, scan_tile, start)[1] * SCENARIOS_PER_TILE + place
 
     return jax.lax.map(scan_band, (first_tile[:-1], first_tile[1:])).reshape(-1, x.shape[1])

@@ -52,6 +52,7 @@ def objective(
         risk: A `CVaR` in place of the mean.
         max_pieces: θ looks x up in a table of at most this many pieces. With more, with 0, or with
             a traced problem or costs, it solves the followers at each call, to the same values.
+            A distribution needs the table, and is refused past this limit.
     """
     check_problem(problem)
     tie_sign(ties)
@@ -62,20 +63,22 @@ def objective(
 
         if weights is not None:
             raise InputError("weights belong to a cost sample. Drop them, or pass a sample.")
-        return exact_objective(problem, costs, ties=ties, risk=risk)
+        return exact_objective(problem, costs, ties=ties, risk=risk, max_pieces=max_pieces)
     costs, weights = as_scenarios(costs, weights, problem.ny)
     problem = problem if is_traced(problem) else on_host(problem)
+    if not is_traced((costs, weights)) and not weights.all():
+        # A scenario without weight must not count, even if its follower is unbounded.
+        costs = np.where(weights[:, None] > 0, costs, costs[weights.argmax()])
     source, rows = None, None
     if max_pieces >= len(costs) and not is_traced((problem, costs)):
-        with jax.ensure_compile_time_eval():
-            source, rows = _table(problem, costs, ties, max_pieces)
+        source, rows = _table(problem, costs, ties, max_pieces)
     theta = Objective(
         source or Solved.of(problem, costs, ties),
         weights,
         _domain(problem, rows),
         *(leader_sign(problem), risk, problem.x_integer),
     )
-    return jax.device_put(theta)
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), theta)
 
 
 def _table(problem: Problem, costs: Any, ties: Ties, limit: int) -> tuple[Table | None, Any]:

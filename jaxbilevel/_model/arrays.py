@@ -1,5 +1,6 @@
 """Turning what users pass into checked arrays."""
 
+import math
 import numbers
 from typing import Any
 
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.errors import InputError, SizeLimitError
+from jaxbilevel._model.limits import MAX_COST_ENTRIES
 
 Array = jax.Array | np.ndarray
 """A NumPy array on the host, or a JAX array, which may be traced."""
@@ -59,6 +61,10 @@ def as_point(field: str, value: Any, n: int) -> Float[Array, " n"]:
 def as_floats(field: str, value: Any, *, infinite: bool = False) -> Any:
     """A read-only float64 copy of `value`, checked to be finite. Traced values stay traced."""
     if hasattr(value, "toarray"):
+        if math.prod(value.shape) > MAX_COST_ENTRIES:
+            raise SizeLimitError(
+                f"{field} has shape {value.shape}, which is too large to store dense. Check it."
+            )
         value = value.toarray()
     try:
         if np.ma.is_masked(value):

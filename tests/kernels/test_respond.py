@@ -3,16 +3,19 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from jax.test_util import check_grads
+from compiling import quick_jit
+from jax.flatten_util import ravel_pytree
 
 import jaxbilevel as jb
 
 STATUS = jb.ResponseStatus
 
 
-@jax.jit(static_argnames="ties")
-def respond_all(problem, xs, cs, ties="optimistic"):
+def respond_batch(problem, xs, cs, ties="optimistic"):
     return jax.vmap(lambda x, c: jb.respond(problem, x, c, ties=ties))(xs, cs)
+
+
+respond_all = quick_jit(respond_batch, static_argnames="ties")
 
 
 def dense(seed=0, nx=3, ny=6, rows=12):
@@ -63,7 +66,7 @@ def test_units_do_not_change_the_answer():
 def test_a_warm_start_saves_pivots_and_a_bad_one_does_no_harm():
     problem, xs, cs = dense()
     cold = respond_all(problem, xs, cs)
-    warm = jax.jit(jax.vmap(lambda x, c, basis: jb.respond(problem, x, c, basis=basis)))
+    warm = quick_jit(jax.vmap(lambda x, c, basis: jb.respond(problem, x, c, basis=basis)))
     again = warm(xs, cs, cold.basis)
     assert cold.steps.sum() > 0
     assert again.steps.sum() == 0
@@ -74,7 +77,7 @@ def test_a_warm_start_saves_pivots_and_a_bad_one_does_no_harm():
 def test_the_step_limit_and_bad_numbers_mark_their_own_element():
     problem, xs, cs = dense()
     full = respond_all(problem, xs, cs)
-    short = jax.vmap(lambda x, c: jb.respond(problem, x, c, max_steps=2))(xs, cs)
+    short = quick_jit(jax.vmap(lambda x, c: jb.respond(problem, x, c, max_steps=2)))(xs, cs)
     np.testing.assert_array_equal(short.status == STATUS.NOT_CONVERGED.value, full.steps > 2)
     xs[3, 0], cs[5, 1] = np.nan, np.inf
     assert np.flatnonzero(respond_all(problem, xs, cs).status).tolist() == [3, 5]
@@ -88,7 +91,7 @@ def test_nested_maps_over_points_costs_and_problems():
         return jb.respond(problem.replace(b=problem.b + shift), x, c).y
 
     grid = jax.vmap(jax.vmap(jax.vmap(one, (None, None, 0)), (None, 0, None)), (0, None, None))
-    ys = jax.jit(grid)(shifts, xs[:9], cs[:11])
+    ys = quick_jit(grid)(shifts, xs[:9], cs[:11])
     for s, i, j in [(0, 0, 0), (1, 8, 10), (1, 3, 7)]:
         expected = oracles.follower(problem.replace(b=problem.b + shifts[s]), xs[i], cs[j])[1]
         np.testing.assert_allclose(ys[s, i, j], expected, atol=1e-9)
@@ -97,13 +100,20 @@ def test_nested_maps_over_points_costs_and_problems():
 def test_derivatives_of_first_and_second_order_match_differences():
     problem, xs, cs = dense(ny=3, rows=8)
 
-    @jax.jit
-    def y(x, A, B, b):
-        return jb.respond(problem.replace(A=A, B=B, b=b), x, cs[1]).y
+    arguments, unravel = ravel_pytree((xs[1], problem.A, problem.B, problem.b / 5))
 
-    arguments = tuple(map(jnp.asarray, (xs[1], problem.A, problem.B, problem.b / 5)))
-    assert np.abs(jax.jacfwd(y)(*arguments)).max() > 0.01
-    check_grads(y, arguments, order=2, eps=1e-6, atol=1e-5, rtol=1e-5)
+    def height(arguments):
+        x, A, B, b = unravel(arguments)
+        return (jb.respond(problem.replace(A=A, B=B, b=b), x, cs[1]).y ** 3).sum()
+
+    step = 1e-6 * np.random.default_rng(0).normal(size=len(arguments))
+    orders = quick_jit(lambda at: jax.jvp(jax.value_and_grad(height), [at], [step]))
+    (_, gradient), changes = orders(arguments)
+    after, before = orders(arguments + step)[0], orders(arguments - step)[0]
+    assert (gradient * step).sum() == pytest.approx(float(changes[0]), rel=1e-9)
+    for change, high, low in zip(changes, after, before, strict=True):
+        assert np.abs(change).max() > 1e-8
+        np.testing.assert_allclose(change, (high - low) / 2, atol=1e-12)
 
 
 def test_an_infeasible_element_keeps_nan_out_of_the_gradient():
@@ -111,10 +121,10 @@ def test_an_infeasible_element_keeps_nan_out_of_the_gradient():
     xs[0] = 100
 
     def loss(b):
-        found = respond_all(problem.replace(b=b), xs[:4], cs[:4])
+        found = respond_batch(problem.replace(b=b), xs[:4], cs[:4])
         return jnp.where(found.status[:, None] == 0, found.y**2, 0).sum()
 
-    gradient = jax.jit(jax.grad(loss))(problem.b)
+    gradient = quick_jit(jax.grad(loss))(problem.b)
     assert np.isfinite(gradient).all()
     assert np.abs(gradient).max() > 0
 

@@ -1,0 +1,83 @@
+"""Four CPU devices give the answers of one. JAX fixes their number, hence a second process."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from compiling import quick_jit
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxbilevel as jb
+
+AXES = {"auto": AxisType.Auto, "explicit": AxisType.Explicit, "manual": AxisType.Explicit}
+KERNELS = ("table", "simplex", "respond")
+
+
+def kernel_answers(axis_types):
+    """Each kernel on more points than one chunk holds, and on how many shards its result is."""
+    problem, rng = jb.instances.dense(2, 3, 6), np.random.default_rng(0)
+    costs, points = rng.normal(size=(8, 3)), rng.uniform(-1, 1, (2404, 2))
+    kernels = {
+        "table": jax.value_and_grad(jb.objective(problem, costs)),
+        "simplex": jax.value_and_grad(jb.objective(problem, costs, max_pieces=0)),
+        "respond": lambda x: jb.respond(problem, x, costs[0]).y,
+    }
+    answers = {}
+    for axes in axis_types:
+        mesh = jax.make_mesh((jax.device_count(),), ("points",), (AXES[axes],))
+        spec = PartitionSpec("points")
+        sharded = jax.device_put(points, NamedSharding(mesh, spec))
+        for name, kernel in kernels.items():
+            batched = jax.vmap(kernel)
+            if axes == "manual":
+                batched = jax.shard_map(batched, mesh=mesh, in_specs=spec, out_specs=spec)
+            results = jax.tree.leaves(quick_jit(batched)(sharded))
+            answers[f"{name}-{axes}"] = np.column_stack(jax.device_get(results)).tolist()
+            answers[f"{name}-{axes}-shard"] = len(results[0].addressable_shards[0].data)
+    return answers
+
+
+def solver_answers():
+    problems = [jb.instances.dense(2, 5, 10, seed) for seed in range(5)]
+    costs, key = np.random.default_rng(0).normal(size=(40, 5)), jax.random.key(0)
+    sampled = jb.solve(problems[0], costs, jb.MonteCarlo(n_train=500, n_test=500), key=key)
+    found = {
+        "solve": [jb.solve(problems[1], costs)],
+        "monte-carlo": [sampled],
+        "solve_many": jb.solve_many(problems, costs),
+    }
+    answers = {name: [[s.value, *s.x] for s in solutions] for name, solutions in found.items()}
+    return answers | {"volume-error": sampled.volume_error}
+
+
+@pytest.fixture(scope="module")
+def one_and_four():
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run(
+        [sys.executable, __file__], env=os.environ | flags, stdout=subprocess.PIPE, check=True
+    )
+    return kernel_answers(["auto"]) | solver_answers(), json.loads(run.stdout)
+
+
+@pytest.mark.parametrize("axes", AXES)
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_sharded_points_give_sharded_answers(one_and_four, kernel, axes):
+    one, four = one_and_four
+    np.testing.assert_allclose(four[f"{kernel}-{axes}"], one[f"{kernel}-auto"], atol=1e-12)
+    assert four[f"{kernel}-{axes}-shard"] == 2404 // 4
+
+
+@pytest.mark.parametrize("name", ["solve", "monte-carlo", "volume-error", "solve_many"])
+def test_solvers_do_not_depend_on_the_devices(one_and_four, name):
+    one, four = one_and_four
+    np.testing.assert_allclose(four[name], one[name], atol=1e-9)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    assert jax.device_count() == 4
+    print(json.dumps(kernel_answers(AXES) | solver_answers()))
