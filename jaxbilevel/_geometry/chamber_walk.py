@@ -73,7 +73,7 @@ class ChamberWalk:
         centre[0, : d.nx] = shape.corners.mean(0)
         maps = self._maps[self._labels(centre)[0]]
         # The bases of a degenerate vertex share its face.
-        active = ~d.rows_in_x(maps).any(2)
+        active: Any = ~d.rows_in_x(maps).any(2)
         found = {d.face(d.nx, rows): own for rows, own in zip(active, maps, strict=True)}
         label = tuple(sorted(found))
         return Fiber(label, np.stack([found[face] for face in label]))
@@ -101,7 +101,8 @@ class ChamberWalk:
             normals = np.array([crossing.normal for crossing in crossings])
             probes = np.array([c.point for c in crossings]) + np.array(steps)[:, None] * normals
             labels = self._labels(probes)
-            keys, inside, before = _keys(labels), labels.any(1), len(self.shapes)
+            inside: Any = labels.any(1)
+            keys, before = _keys(labels), len(self.shapes)
             new = {key: i for i, key in enumerate(keys) if inside[i] and key not in seen}
             found = self._chambers({k: (labels[i], probes[i], normals[i]) for k, i in new.items()})
             for key, shape in found.items():

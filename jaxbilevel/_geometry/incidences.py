@@ -70,13 +70,13 @@ def _by_pivoting(polytope: HighPoint, max_bases: int, check: Callable[[], None])
 
 def _in_floats(cdd: Any, polytope: HighPoint, order: Any) -> Bool[np.ndarray, "vertices rows"]:
     """cddlib's tolerance is absolute, so each variable is measured from a point deep inside."""
-    r, real = polytope.reduced, polytope.rows.any(1)
+    r, real = polytope.reduced, np.flatnonzero(polytope.rows.any(1))
     centre = np.concatenate([r.centre[: polytope.nx], r.centre[r.nx :][: polytope.ny]])
     a, b = polytope.rows[real, :-1], polytope.rows[real, -1]
     array = np.column_stack([b - a @ centre, -a]).tolist()
     matrix = cdd.matrix_from_array(array, rep_type=cdd.RepType.INEQUALITY)
     sets = cdd.copy_incidence(cdd.polyhedron_from_matrix(matrix, row_order=order))
-    incidence = np.ones((len(sets), len(real)), bool)
+    incidence = np.ones((len(sets), len(polytope.rows)), bool)
     incidence[:, real] = _table(sets, len(array))
     return incidence
 

@@ -58,7 +58,7 @@ def _optima(rows: Any, limits: Any, costs: Any, size: float) -> Float[np.ndarray
     rhs = np.concatenate([limits[~single], [1], bounds])
     lp = Programs(rows, np.tile(rhs, (len(costs), 1)), costs, generic_cost(rows, rhs)[None])
     found = settle_with_highs(lp, run_simplex(lp, size))
-    return found.y[found.status == ResponseStatus.OPTIMAL]
+    return np.asarray(found.y)[found.status == ResponseStatus.OPTIMAL]
 
 
 class Flat(NamedTuple):

@@ -121,6 +121,8 @@ class _Run:
         if isinstance(task.objective, Scenarios):
             self.batch = Batch([task])
             self.at_once = max(1, _FOLLOWER_ENTRIES_AT_ONCE // task.costs.size)
+        elif "function" in task.features:
+            self.at_once = 1  # it may be slow, and need not work under vmap
 
     def search(self) -> None:
         """A long enumeration evaluates as it goes, so that little is left to do at a stop."""
