@@ -1,0 +1,62 @@
+site_name: jaxbilevel
+site_description: Stochastic linear bilevel programming in JAX
+
+theme:
+  name: readthedocs
+  navigation_depth: 2
+
+nav:
+  - index.md
+  - tutorial.md
+  - Solving:
+      - methods.md
+      - monte-carlo.md
+      - decisions.md
+      - expectations.md
+      - geometry.md
+      - plots.md
+  - In your own programs:
+      - jax.md
+      - gpus.md
+      - cvxpy.md
+  - Files and commands:
+      - file-formats.md
+      - command-line.md
+      - studies.md
+  - Reference:
+      - api.md
+      - benchmarks.md
+      - paper.md
+      - architecture.md
+
+not_in_nav: results/
+
+validation:
+  anchors: warn
+  omitted_files: warn
+
+markdown_extensions:
+  - admonition
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+            filters: ["!^_", "!^tree_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
