@@ -3,6 +3,7 @@
 import click
 
 from jaxbilevel._cli.options import Count, Options, given, option, switch, together
+from jaxbilevel._cli.process import reserve_standard_output
 from jaxbilevel._model.errors import InputError
 
 NAMES = "distributed coordinator processes process_id"
@@ -31,6 +32,7 @@ def join(options: Options) -> bool:
         raise InputError(f"--process-id counts from 0, so it must be below --processes {size}.")
     import jax
 
+    reserve_standard_output()  # Gloo announces its connections there
     try:
         jax.distributed.initialize(address, size, rank)
     except (ValueError, RuntimeError) as error:

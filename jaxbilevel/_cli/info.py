@@ -19,13 +19,14 @@ from jaxbilevel._cli.report import Line, count, number
 @option("--max-faces", "N", Count(), "With --faces: refuse past this many.")
 @switch("--chambers", "Count the chambers and their vertices.")
 @option("--max-chambers", "N", Count(), "With --chambers: refuse past this many.")
+@option("--max-pieces", "N", Count(), "With --chambers: the most follower bases to hold.")
 @shared.reading_options
 @shared.json_option
 def info(path: str, **options: Any) -> None:
     """Show a problem's sizes, its high-point bound and its geometry."""
-    for kind in ("faces", "chambers"):
+    for kind, limits in (("faces", "max_faces"), ("chambers", "max_chambers max_pieces")):
         if not options[kind]:
-            refuse(options, f"max_{kind}", f"limits a count that is not made. Add --{kind}.")
+            refuse(options, limits, f"limits a count that is not made. Add --{kind}.")
     from jaxbilevel._cli import inputs
     from jaxbilevel._geometry.relaxation import high_point_value
 
@@ -49,20 +50,20 @@ def info(path: str, **options: Any) -> None:
     lines = _size_lines(p, fields)
     if options["faces"]:
         with report.busy("counting faces"):
-            faces = jb.faces(p, **_limit(options, "max_faces"))
+            faces = jb.faces(p, **_limits(options, "max_faces"))
         fields |= {"faces_up_to_nx": faces.count, "faces_nx": faces.count_nx}
         lines.append(("Faces", f"{faces.count:,} up to dimension nx, {faces.count_nx:,} of it"))
     if options["chambers"]:
         with report.busy("walking the chambers"):
-            found = jb.chamber_complex(p, **_limit(options, "max_chambers"))
+            found = jb.chamber_complex(p, **_limits(options, "max_chambers", "max_pieces"))
         fields |= {"chambers": len(found.chambers), "chamber_vertices": len(found.vertices)}
         lines.append(("Chambers", f"{len(found.chambers):,}"))
         lines.append(("Chamber vertices", f"{len(found.vertices):,}"))
     report.show(fields, lines, options["as_json"])
 
 
-def _limit(options: Options, name: str) -> dict[str, int]:
-    return {} if options[name] is None else {name: options[name]}
+def _limits(options: Options, *names: str) -> dict[str, int]:
+    return {name: options[name] for name in names if options[name] is not None}
 
 
 def _size_lines(p: Any, fields: dict[str, Any]) -> list[Line]:

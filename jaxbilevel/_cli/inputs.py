@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 import jaxbilevel as jb
-from jaxbilevel._cli.options import DEFAULT_SAMPLES, DEFAULT_SPREAD, Options, given, refuse
+from jaxbilevel._cli.options import DEFAULT_SAMPLES, DEFAULT_SPREAD, TUNING, Options, given, refuse
 from jaxbilevel._cli.report import count
 from jaxbilevel._files.json_format import ProblemFile
 from jaxbilevel._files.problems import read_problem
@@ -28,13 +28,7 @@ _SCATTERED = {
     "lognormal": LogNormal,
 }
 _COST_WORDS = ("sphere", "nominal", *_SCATTERED)
-# The class of each method, and the field that each of its options sets.
-_METHODS = {
-    "monte-carlo": ("MonteCarlo", {"train": "n_train", "test": "n_test"}),
-    "enumeration": ("Enumeration", {"mip": "mip"}),
-    "branch-and-bound": ("BranchAndBound", {"gap": "gap", "max_memory": "max_memory"}),
-    "local-search": ("LocalSearch", {"starts": "starts"}),
-}
+_FIELDS = {"train": "n_train", "test": "n_test"}  # the others are named like their options
 
 
 class CostSource(NamedTuple):
@@ -136,23 +130,25 @@ def objective_settings(options: Options) -> dict[str, Any]:
 
 def check_tuning(methods: Sequence[str], options: Options) -> None:
     """Refuse the options of any method that is not among these."""
-    for name, (_, fields) in _METHODS.items():
-        if name not in methods:
-            refuse(options, " ".join(fields), f"belongs to another method. Add --method {name}.")
+    usable = {option for name in methods for option in TUNING.get(name, ())}
+    for name, own in TUNING.items():
+        others = " ".join(option for option in own if option not in usable)
+        refuse(options, others, f"belongs to another method. Add --method {name}.")
+    if options["mip"]:
+        refuse(options, "max_chambers", "limits the walk, which --mip replaces. Use --max-faces.")
+    else:
+        refuse(options, "max_faces", "limits the MIP. Add --mip, or use --max-chambers.")
 
 
 def tuning(name: str, options: Options) -> dict[str, Any]:
     """The options that were given for this method."""
-    fields = _METHODS[name][1] if name in _METHODS else {}
-    return {option: options[option] for option in fields if given(options, option)}
+    return {option: options[option] for option in TUNING.get(name, ()) if given(options, option)}
 
 
 def method(name: str, options: Options) -> Any:
     """The method object, or None for the default."""
-    if name not in _METHODS:
-        return None
-    kind, fields = _METHODS[name]
-    return getattr(jb, kind)(**{fields[key]: value for key, value in tuning(name, options).items()})
+    fields = {_FIELDS.get(key, key): value for key, value in tuning(name, options).items()}
+    return None if name == "auto" else getattr(jb, name.title().replace("-", ""))(**fields)
 
 
 def point(text: str, problem: Problem) -> Float[np.ndarray, " nx"]:

@@ -13,7 +13,14 @@ Options = dict[str, Any]
 
 DEFAULT_SAMPLES = 100
 DEFAULT_SPREAD = 0.2
-METHODS = ("auto", "monte-carlo", "enumeration", "branch-and-bound", "local-search")
+TUNING = {
+    "monte-carlo": ("train", "test", "sampling", "max_pieces"),
+    "enumeration": ("mip", "max_chambers", "max_faces", "max_pieces"),
+    "branch-and-bound": ("gap", "max_memory"),
+    "local-search": ("starts",),
+}
+"""The options of each method."""
+METHODS = ("auto", *TUNING)
 SEED = click.IntRange(0, 2**63 - 1)
 
 
@@ -128,9 +135,15 @@ objective_options = together(
 tuning_options = together(
     option("--time-limit", "S", Number(0), "Stop after S seconds with the best answer so far."),
     option("--train", "N", Count(), "monte-carlo: the points that look for chambers."),
-    option("--test", "N", Count(), "monte-carlo: the points that estimate the volume error."),
+    option("--test", "N", Count(0), "monte-carlo: the points that estimate the volume error."),
+    option(
+        "--sampling", None, ("auto", "box", "hit-and-run"), "monte-carlo: where points come from."
+    ),
     switch("--mip", "enumeration: find the vertices with the paper's MIP."),
+    option("--max-chambers", "N", Count(), "enumeration: refuse past this many chambers."),
+    option("--max-faces", "N", Count(), "enumeration with --mip: refuse past this many faces."),
+    option("--max-pieces", "N", Count(), "enumeration, monte-carlo: the most bases to hold."),
     option("--gap", "G", Number(0), "branch-and-bound: stop at this relative gap."),
-    option("--max-memory", "BYTES", Count(), "branch-and-bound: the memory for pieces and boxes."),
+    option("--max-memory", "GB", Number(0, min_open=True), "branch-and-bound: the memory to use."),
     option("--starts", "N", Count(), "local-search: the number of starting points."),
 )

@@ -14,7 +14,7 @@ from jaxbilevel._cli.solve import run_method
 from jaxbilevel._model.errors import InputError, import_extra
 
 _KINDS = ("objective", "chambers", "slice", "belief", "outcomes", "progress")
-_SOLVING = "method time_limit train test mip gap max_memory starts"
+_SOLVING = "method time_limit"  # and so the options of any method
 _DOTS_PER_INCH = 150
 
 
@@ -58,21 +58,31 @@ def plot(path: str, **options: Any) -> Exit:
 
     ax, settings["weights"] = figure.add_subplot(), costs.weights
     with report.busy("drawing"):
-        if kind == "progress":
-            jb.plot.progress(solution, ax=ax)
-        elif kind == "slice":
-            jb.plot.slice_through(problem, costs.costs, x, variables, ax=ax, **settings)
-        elif kind == "belief":
-            del settings["risk"]
-            jb.plot.belief(problem, costs.costs, x, ax=ax, **settings)
-        else:
-            getattr(jb.plot, kind)(problem, costs.costs, solution or x, ax=ax, **settings)
+        arguments = problem, costs.costs, solution or x
+        try:
+            _draw(kind, arguments, variables, ax=ax, **settings)
+        except (jb.SizeLimitError, jb.UnboundedError):
+            if kind != "chambers" or options["kind"]:
+                raise
+            _draw(kind := "slice", arguments, None, ax=ax, **settings)
+            report.warn("The chambers are too many or the follower is unbounded: θ alone is drawn.")
         with atomic_file(output) as picture:
             figure.savefig(picture, format=suffix, dpi=_DOTS_PER_INCH)
     fields = {"output": output, "kind": kind, "x": x, "costs": costs.description}
     lines = [("Costs", costs.description), *report.variables("Decision", problem.x_names, x)]
     report.show(fields, [*lines, ("Wrote", output)], options["as_json"])
     return Exit.INTERRUPTED if solution and solution.status == "interrupted" else Exit.ANSWER
+
+
+def _draw(kind: str, arguments: tuple[Any, ...], variables: Any, **settings: Any) -> None:
+    if kind == "progress":
+        jb.plot.progress(arguments[-1], ax=settings["ax"])
+    elif kind == "slice":
+        jb.plot.slice_through(*arguments, variables, **settings)
+    else:
+        if kind == "belief":
+            del settings["risk"]
+        getattr(jb.plot, kind)(*arguments, **settings)
 
 
 def _check(kind: str, problem: Any, options: Options) -> Any:

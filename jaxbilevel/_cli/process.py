@@ -69,6 +69,16 @@ def uninterrupted() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
+def reserve_standard_output() -> None:
+    """From now on, what native libraries print goes to standard error."""
+    if sys.stdout is sys.__stdout__ and sys.stdout is not None:
+        sys.stdout.flush()
+        sys.stdout = os.fdopen(
+            os.dup(1), "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors
+        )
+        os.dup2(2, 1)
+
+
 def _interrupt(_signal: int, frame: Any) -> None:
     """Raise `KeyboardInterrupt`, but not inside an import, which it can leave half done."""
     while frame is not None:

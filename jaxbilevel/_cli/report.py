@@ -19,6 +19,7 @@ Line = tuple[str, str]
 """A label and its text."""
 
 _LISTED_VARIABLES = 40
+_DECISION_DIGITS = 11  # enough for a pasted decision on the boundary to stay feasible
 _warnings: list[str] = []
 
 
@@ -101,7 +102,9 @@ def variables(label: str, names: Sequence[str], values: Any) -> list[Line]:
     pairs = list(zip(names, values, strict=True))
     listed = pairs if len(pairs) <= _LISTED_VARIABLES else [pair for pair in pairs if pair[1]]
     width = max((len(printable(name)) for name, _ in listed), default=0)
-    texts = [f"{printable(name):{width}} = {number(value)}" for name, value in listed]
+    texts = [
+        f"{printable(name):{width}} = {number(value, _DECISION_DIGITS)}" for name, value in listed
+    ]
     if len(listed) < len(pairs):
         texts.append(f"0 for {count(len(pairs) - len(listed), 'variable')} not listed")
     return [("" if i else label, text) for i, text in enumerate(texts)]

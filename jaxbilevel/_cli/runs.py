@@ -121,7 +121,7 @@ class Plan:
                 source = inputs.cost_source(file, self._options)
         except BilevelError as error:
             return Loaded(None, None, error, _digest(str(error)), notes)
-        costs = [source.costs, source.weights]
+        costs: list[Any] = [source.costs, source.weights]
         if source.is_random:
             parameters = sorted(vars(source.costs).items())
             costs = [type(source.costs).__name__, *(value for _, value in parameters)]

@@ -55,7 +55,7 @@ def solve(path: str, **options: Any) -> Exit:
     solution = run_method(problem, costs, name, options, progress=speaks)
     if not speaks:
         return _exit_status(solution)
-    fields = {"problem": problem.name or Path(path).name, "sense": problem.sense}
+    fields: dict[str, Any] = {"problem": problem.name or Path(path).name, "sense": problem.sense}
     fields |= {"x_names": problem.x_names, **solution_fields(solution)}
     fields |= {"costs": costs.description, "seed": options["seed"] or 0, "ties": settings["ties"]}
     fields |= {"cvar": options["cvar"], "mean_weight": options["mean_weight"]}
@@ -105,7 +105,7 @@ def solution_fields(solution: Any) -> dict[str, Any]:
     """A solution as JSON values. A proof has missed nothing, so its volume error is 0."""
     names = ("status", "method", "x", "value", "bound", "gap", "seconds", "volume_error", "message")
     fields = {name: getattr(solution, name) for name in names}
-    if solution.status == "optimal" and solution.method != "monte-carlo":
+    if solution.status == "optimal" and solution.volume_error is None:
         fields["volume_error"] = 0.0
     return fields | {"details": getattr(solution.details, "as_dict", dict)()}
 
@@ -153,22 +153,24 @@ def _lines(problem: Any, solution: Any, fields: dict[str, Any]) -> list[Line]:
         ("Bound", number(solution.bound)),
         ("Gap", f"{number(100 * solution.gap, 3)} %" if solution.gap < math.inf else "unknown"),
         ("Volume error", _volume_error(solution, fields["volume_error"])),
-        *(
-            (key.replace("_", " ").capitalize(), number(value, 6) if real else str(value))
-            for key, value in fields["details"].items()
-            if ((real := isinstance(value, float)) or isinstance(value, int | str))
-            and key not in fields
-        ),
         *([("Note", solution.message)] if solution.message else []),
     ]
 
 
 def _volume_error(solution: Any, error: float | None) -> str:
+    if error is None and solution.method == "monte-carlo":
+        return "not estimated, since no test point was labelled"
     if error is None:
         return "not estimated (only --method monte-carlo does); the gap limits what was missed"
     if solution.volume_error is None:
         return "0 (the optimum is proved, so no part of the feasible set was missed)"
-    return f"{number(error, 3)} (the share of test points in chambers that the search missed)"
+    details = solution.details
+    return (
+        f"{number(error, 3)}, and at most {number(details.clopper_pearson_bound, 3)} with "
+        f"{100 * details.confidence:g} % confidence (the share of the "
+        f"{'box' if details.measure == 'box' else 'hit-and-run points'} in {details.regions} "
+        "that the training points missed)"
+    )
 
 
 def _validation_lines(found: Any) -> list[Line]:

@@ -81,28 +81,25 @@ def study(paths: tuple[str, ...], **options: Any) -> Exit:
 
     output = "study.jsonl" if options["output"] is None else options["output"]
     journal, status = None, Exit.ANSWER
-    with contextlib.ExitStack() as stack, Team((InputError, BilevelError)) as team:
-        with team.together() as states, report.busy("reading the instances"):
-            plan = Plan(paths, options)
+    with report.busy("reading the instances") if speaks else contextlib.nullcontext():
+        plan = Plan(paths, options)
+    keys, finished = [run.key for run in plan.runs], None
+    try:
+        with contextlib.ExitStack() as stack, Team((InputError, BilevelError)) as team:
             if speaks:
                 check_output(output, *plan.files, options["costs"])
                 journal = stack.enter_context(open_journal(Path(output)))
                 if options["csv"] is not None:
                     check_output(options["csv"], output, *plan.files, options["costs"])
-            keys = [run.key for run in plan.runs]
-            states.append({"keys": keys, "finished": _finished(journal, options["retry_failed"])})
-        if any(state["keys"] != keys for state in states):
-            raise InputError(
-                "The processes see different runs. Give all the same files and options."
-            )
-        finished = set(states[0]["finished"]) & set(keys)
-        try:
+            finished = _finished(team, keys, journal, options["retry_failed"])
             with _progress_bar(len(keys), len(finished), speaks) as advance:
                 pending = [run for run in plan.runs if run.key not in finished]
                 _work(team, plan, pending, journal, advance)
-        except KeyboardInterrupt:
-            status = Exit.INTERRUPTED
-    if journal is not None:
+    except KeyboardInterrupt:
+        if finished is None:
+            raise
+        status = Exit.INTERRUPTED
+    if journal is not None and finished is not None:
         with uninterrupted():
             records = [journal.records[key] for key in keys if key in journal.records]
             fields = {"output": output, "planned": len(keys), "resumed": len(finished)}
@@ -131,37 +128,47 @@ def _check(paths: tuple[str, ...], options: Options) -> None:
     inputs.objective_settings(options)
 
 
-def _finished(journal: Any, retry_failed: bool) -> list[str]:
+def _finished(team: Any, keys: list[str], journal: Any, retry_failed: bool) -> set[str]:
+    """The keys of the runs that process 0 has on file."""
     records = {} if journal is None else journal.records
-    return [key for key, record in records.items() if not (retry_failed and "error" in record)]
+    own = [key for key, record in records.items() if not (retry_failed and "error" in record)]
+    states = _from_each(team, lambda: (keys, own))
+    if any(other != keys for other, _ in states):
+        raise InputError("The processes see different runs. Give all the same files and options.")
+    return set(states[0][1]) & set(keys)
 
 
 def _work(team: Any, plan: Any, pending: list[Any], journal: Any, advance: Any) -> None:
     """Do the runs in rounds. After each, process 0 records all results and the rest is redealt."""
     from jaxbilevel._geometry import processes
 
-    def record(line: str) -> None:
+    def record(line: str | None) -> str | None:
+        """Process 0 writes a line at once; the others return it, to be sent."""
+        if journal is None or line is None:
+            return line
         with uninterrupted():
             journal.append(line)
         advance()
+        return None
 
-    rank = processes.process_index()
+    def work_a_while() -> list[tuple[int, str | None]]:
+        results, until = [], time.monotonic() + _EXCHANGE_SECONDS
+        for i in processes.process_share(len(pending)):
+            with processes.alone():
+                results.append((i, record(plan.perform(pending[i]))))
+            if time.monotonic() > until:
+                break
+        return results
+
     while pending:
-        with team.together() as results:
-            until = time.monotonic() + _EXCHANGE_SECONDS
-            for i in processes.process_share(len(pending)):
-                with processes.alone():
-                    line = plan.perform(pending[i])
-                if rank == 0:
-                    record(line)
-                results.append((i, None if rank == 0 else line))
-                if time.monotonic() > until:
-                    break
-        with team.together():
-            for line in (line for _, line in results if rank == 0 and line is not None):
-                record(line)
-        done = {i for i, _ in results}
+        done = {i: record(line) for part in _from_each(team, work_a_while) for i, line in part}
         pending = [run for i, run in enumerate(pending) if i not in done]
+
+
+def _from_each(team: Any, function: Callable[[], Any]) -> list[Any]:
+    from jaxbilevel._geometry.processes import process_count
+
+    return list(team.map(lambda _: function(), range(process_count())))
 
 
 @contextlib.contextmanager

@@ -21,7 +21,7 @@ def high_point_value(p: Problem) -> float:
     lower = np.where(np.arange(len(upper)) < len(p.b) + len(p.b_leader), -np.inf, upper)
     bounds = np.vstack([p.x_bounds, p.y_bounds])
     columns = column_scales(rows, upper, bounds)
-    scale = unit_rows(rows * columns)
+    scale = np.asarray(unit_rows(rows * columns))
     model = highs.Model(
         scale[:, None] * rows * columns, scale * upper, *bounds.T / columns, row_lower=scale * lower
     )

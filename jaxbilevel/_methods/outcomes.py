@@ -50,7 +50,7 @@ def responses(
     if favour is not None:
         follower.tie_costs[0] = -unit_max(favour * follower.y_scale)
     points = np.broadcast_to(x, (len(costs), problem.nx))
-    found = solve_followers(follower, None, points, costs, fallback=True)
+    found: Any = solve_followers(follower, None, points, costs, fallback=True)
     if (found.status == ResponseStatus.INFEASIBLE).any():
         raise InputError(f"The follower has no feasible answer to {x}. Give a feasible decision.")
     check_bounded(found.status)
@@ -80,7 +80,7 @@ def objective_values(
     problem: Problem, costs: Any, points: Float[np.ndarray, "points nx"], **settings: Any
 ) -> Float[np.ndarray, " points"]:
     """θ at each point. Where it is undefined, this raises with the cause."""
-    table = {} if len(points) >= _POINTS_FOR_A_TABLE else {"max_pieces": 0}
+    table: Any = {} if len(points) >= _POINTS_FOR_A_TABLE else {"max_pieces": 0}
     with jax.enable_x64(True):
         theta = objective(problem, costs, **settings, **table)
         blocks = np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE))

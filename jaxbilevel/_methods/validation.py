@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxbilevel._methods.outcomes import as_decision, breaks_coupling, outcomes, responses
 from jaxbilevel._methods.solve import solve_many
 from jaxbilevel._methods.task import Method
+from jaxbilevel._methods.volume import binomial_bound
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import check_count, check_key, check_range
 from jaxbilevel._model.distributions import Distribution
@@ -126,7 +127,7 @@ def validate(
     share = limit = None
     if problem.B_leader is not None:
         broken = int(breaks_coupling(problem, x, costs[:n_fresh], y[:n_fresh], ties).sum())
-        share, limit = broken / n_fresh, _binomial_bound(broken, n_fresh, confidence)
+        share, limit = broken / n_fresh, binomial_bound(broken, n_fresh, confidence)
     return Validation(
         value=value,
         interval=(value - margin, value + margin),
@@ -199,12 +200,6 @@ def _margin(sample: Float[np.ndarray, " n"], quantile: float) -> float:
     from scipy.special import stdtrit
 
     return float(stdtrit(len(sample) - 1, quantile) * sample.std(ddof=1) / math.sqrt(len(sample)))
-
-
-def _binomial_bound(hits: int, n: int, confidence: float) -> float:
-    from scipy.special import betaincinv
-
-    return 1.0 if hits == n else float(betaincinv(hits + 1, n - hits, confidence))
 
 
 def _advice(value: float, gap: _Gap, share: float | None, results: list[Any]) -> str:

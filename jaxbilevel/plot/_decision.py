@@ -54,8 +54,8 @@ def belief(
         y, shares = _responses(problem, costs, x, weights, ties)
     size = abs(y).max() or 1.0
     polygon = _polygon(problem, x, _FAR * size)
-    vertices = polygon[abs(polygon).max(1) < _FAR * size / 2]
-    vertices = vertices if len(vertices) else y[:1]
+    near = abs(polygon).max(1) < _FAR * size / 2
+    vertices = polygon[near] if near.any() else y[:1]
     nearest = abs(y[:, None] - vertices).sum(2).argmin(1)
     probabilities = np.bincount(nearest, shares, len(vertices))
 
@@ -65,12 +65,11 @@ def belief(
     ax.plot([], [], "o", color=MAIN, label="vertices, by probability")
     ax.plot(*shares @ y, "X", color=ACCENT, markersize=9, zorder=4, label="mean response")
     span = np.where(np.ptp(vertices, axis=0) > 0, np.ptp(vertices, axis=0), size)
-    for vertex, probability in zip(vertices, probabilities, strict=True):
-        away = (vertex - vertices.mean(0)) / span
-        away = away / np.linalg.norm(away) if away.any() else np.array([0, 1])
+    directions = _outwards(polygon / span)[near] if near.any() else np.array([[0, 1]])
+    for vertex, probability, away in zip(vertices, probabilities, directions, strict=True):
         place = {"xytext": away * (20 + 14 * np.sqrt(probability)), "textcoords": "offset points"}
         ax.annotate(f"{100 * probability:.3g} %", vertex, ha="center", va="center", **place)
-    low, high = vertices.min(0) - 0.2 * span, vertices.max(0) + 0.2 * span
+    low, high = vertices.min(0) - 0.27 * span, vertices.max(0) + 0.27 * span
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     label(ax, f"The follower at x = {_listed(x)}", *problem.y_names)
     return legend_below(ax)
@@ -103,7 +102,7 @@ def outcomes(
     limits = (values.min() - 0.03 * size, values.max() + 0.03 * size) if alike else None
     ax = axes(ax)
     style = {"histtype": "stepfilled", "alpha": 0.45, "label": printable(name or "outcomes")}
-    shape = ax.hist(values, bins, limits, weights=shares, **style)[2][0]
+    shape = ax.hist(values, bins, range=limits, weights=shares, **style)[2][0]
     marks = [("mean", shares @ values, "-")]
     if risk is not None:
         tail = risk_weights(sign * values[:, None], shares, risk)[:, 0]
@@ -162,6 +161,15 @@ def _polygon(p: Problem, x: Any, reach: float) -> Float[np.ndarray, "corners 2"]
         corners = np.reshape(kept, (-1, 2))
     distinct = abs(corners - np.roll(corners, 1, axis=0)).max(1) > 2 * noise
     return corners[distinct] if distinct.any() else corners[:1]
+
+
+def _outwards(polygon: Float[np.ndarray, "corners 2"]) -> Float[np.ndarray, "corners 2"]:
+    """Unit vectors that halve the corners' normal cones, so that close corners get labels apart."""
+    if len(polygon) == 1:
+        return np.array([[0.0, 1]])
+    sides = np.stack([polygon - np.roll(polygon, step, axis=0) for step in (1, -1)])
+    away = (sides / np.linalg.norm(sides, axis=2, keepdims=True)).sum(0)
+    return away / np.linalg.norm(away, axis=1, keepdims=True).clip(tolerances.ZERO)
 
 
 def _listed(x: Any) -> str:

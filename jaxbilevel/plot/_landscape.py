@@ -60,7 +60,7 @@ def objective(
     on_corners = values[np.searchsorted(grid, corners)]
     ax.plot(corners, on_corners, "o", color=MAIN, markersize=size, label="breakpoints")
     if x is not None:
-        _mark(ax, point[0, 0], values[-1], x)
+        _mark(ax, (point[0, 0], values[-1]), x)
     label(ax, view.title, view.problem.x_names[0], view.measure)
     return legend_below(ax)
 
@@ -95,14 +95,14 @@ def chambers(
         colours = ax.tricontourf(mesh, filled, _LEVELS, cmap=view.colour_map)
     else:  # equalities leave a segment
         ends = found.vertices[np.lexsort(found.vertices.T)[[0, -1]]]
-        points = np.linspace(*ends, _CURVE_POINTS)
+        points = np.linspace(ends[0], ends[1], _CURVE_POINTS)
         colours = ax.scatter(*points.T, c=view.values(points), cmap=view.colour_map)
     scale = np.clip(8 / np.sqrt(len(polygons)), 0.3, 1)
     edges = PolyCollection(polygons, facecolors="none", edgecolors="0.15", linewidths=0.7 * scale)
     ax.add_collection(edges)
     ax.plot(*found.vertices.T, "o", color="0.1", markersize=3.5 * scale, label="chamber vertices")
     if x is not None:
-        _mark(ax, *view.decision(x), x)
+        _mark(ax, view.decision(x), x)
     ax.use_sticky_edges = False
     ax.margins(0.04)
     _colour_bar(ax, colours, view)
@@ -147,13 +147,13 @@ def slice_through(
     ax, title = axes(ax), view.title + (": slice" if len(moving) < nx else "")
     if len(moving) == 1:
         ax.plot(ticks[0], values[:-1], color=MAIN, label="θ")
-        _mark(ax, point[moving[0]], values[-1], x)
+        _mark(ax, (point[moving[0]], values[-1]), x)
         label(ax, title, names[0], view.measure)
     else:
         grid = values[:-1].reshape(resolution, resolution)
         _colour_bar(ax, ax.contourf(*ticks, grid, _LEVELS, cmap=view.colour_map), view)
         ax.contour(*ticks, grid, 12, colors="0.15", linewidths=0.4, linestyles="solid")
-        _mark(ax, *point[moving], x)
+        _mark(ax, point[moving], x)
         label(ax, title, *names)
     return legend_below(ax)
 
@@ -207,7 +207,8 @@ def _triangles(polygons: list[np.ndarray], wanted: int) -> Any:
 
     starts = np.cumsum([0, *map(len, polygons)])
     fans = [(a, i, i + 1) for a, b in itertools.pairwise(starts) for i in range(a + 1, b - 1)]
-    mesh = Triangulation(*np.concatenate(polygons).T, fans)
+    across, up = np.concatenate(polygons).T
+    mesh = Triangulation(across, up, fans)
     rounds = int(np.log(max(1, wanted / len(fans))) / np.log(4))
     return UniformTriRefiner(mesh).refine_triangulation(subdiv=rounds) if rounds else mesh
 
@@ -218,7 +219,7 @@ def _colour_bar(ax: Any, colours: Any, view: _View) -> None:
     ax.figure.colorbar(colours, ax=ax, label=view.measure, ticks=MaxNLocator(7))
 
 
-def _mark(ax: Any, across: float, up: float, x: Any) -> None:
+def _mark(ax: Any, place: Any, x: Any) -> None:
     name = "optimum" if isinstance(x, Solution) and x.status == "optimal" else "decision"
     style = {"color": ACCENT, "markersize": 15, "markeredgecolor": "white", "clip_on": False}
-    ax.plot(across, up, "*", zorder=5, label=name, **style)
+    ax.plot(*place, "*", zorder=5, label=name, **style)

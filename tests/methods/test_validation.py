@@ -1,0 +1,119 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxbilevel as jb
+
+PRICE = 0.28
+KNAPSACK, SPHERE = jb.instances.knapsack(weights=[1, 2], price=PRICE), jb.Sphere(2)
+KEY = jax.random.key(0)
+
+
+def true_outcomes(x):
+    """The two-item knapsack's outcomes and their probabilities, for 1 ≤ x ≤ 2."""
+    turn = np.arccos(2 / np.sqrt(5)) / (2 * np.pi)
+    packed = np.array([0, x / 2, 1, 1 + (x - 1) / 2])
+    return packed - PRICE * x, np.array([0.25, 0.25 + turn, 0.25, 0.25 - turn])
+
+
+def true_value(x):
+    return np.interp(
+        x, [0, 1, 2, 3], [0, *(np.dot(*true_outcomes(k)) for k in (1, 2)), 1 - 3 * PRICE]
+    )
+
+
+def test_both_intervals_cover_at_their_rate_over_200_seeds():
+    samples = SPHERE.sample(KEY, 200 * 20).reshape(200, 20, 2)
+    settings = {"n_scenarios": 20, "n_fresh": 400, "replications": 8, "confidence": 0.9}
+    values = gaps = suboptimal = 0
+    for seed, solution in enumerate(jb.solve_many(KNAPSACK, samples)):
+        found = jb.validate(KNAPSACK, solution, SPHERE, key=jax.random.key(seed), **settings)
+        truth = true_value(solution.x[0])
+        values += found.interval[0] <= truth <= found.interval[1]
+        gaps += true_value(1) - truth <= found.gap_bound
+        suboptimal += true_value(1) - truth > 1e-9
+    low, high = stats.binom.interval(0.99, 200, 0.9)
+    assert low <= values <= high and low <= gaps
+    assert suboptimal > 200 - low  # or a bound of zero would pass
+
+
+def test_cvar_intervals_cover_for_a_maximiser():
+    def true_cvar(x):  # the worst 40 %: the 25 % that pack nothing, then the heavy item
+        values, probabilities = true_outcomes(x)
+        return 0.7 * (0.25 * values[0] + 0.15 * values[1]) / 0.4 + 0.3 * values @ probabilities
+
+    risk, covered = jb.CVaR(0.6, mean_weight=0.3), 0
+    best = max(true_cvar(1), true_cvar(2), 0)
+    for seed in range(30):
+        found = jb.validate(
+            KNAPSACK,
+            [2],
+            SPHERE,
+            key=jax.random.key(seed),
+            risk=risk,
+            n_scenarios=20,
+            n_fresh=400,
+            replications=4,
+        )
+        inside = found.interval[0] <= true_cvar(2) <= found.interval[1]
+        covered += np.array([inside, best - true_cvar(2) <= found.gap_bound])
+    assert covered.min() >= stats.binom.ppf(0.005, 30, 0.95)
+
+
+def test_the_senses_mirror_each_other():
+    mirrored = KNAPSACK.replace(sense="min", d_x=-KNAPSACK.d_x, d_y=-KNAPSACK.d_y)
+    up, down = (jb.validate(p, [3], SPHERE, key=KEY) for p in (KNAPSACK, mirrored))
+    assert (up.value, up.gap_bound) == pytest.approx((-down.value, down.gap_bound))
+    assert up.gap == pytest.approx(true_value(1) - true_value(3), abs=0.04)
+    assert "may help" in up.advice and up.violation_share is None
+
+
+def test_unproved_replications_count_with_their_bounds():
+    proved, unproved = (
+        jb.validate(KNAPSACK, [1], SPHERE, key=KEY, replications=3, method=method)
+        for method in (None, jb.LocalSearch(starts=2))
+    )
+    assert (proved.proved, unproved.proved) == (3, 0)
+    assert unproved.gap == pytest.approx(2 - 3 * PRICE - true_value(1), abs=0.1)
+    assert "not proved" in unproved.advice
+
+
+def test_a_decision_that_every_sample_confirms_needs_no_more_scenarios():
+    found = jb.validate(jb.instances.diamond(), [0, -1], jb.Sphere(1), key=KEY, replications=3)
+    assert found.interval == pytest.approx((-1, -1)) and found.gap_bound < 1e-6
+    assert "hardly help" in found.advice
+
+
+def test_the_share_of_costs_that_break_a_coupling_row():
+    problem = KNAPSACK.replace(A_leader=[[0]], B_leader=[[1, 1]], b_leader=[1.1])
+    found = jb.validate(problem, [1.5], SPHERE, key=KEY, replications=2)
+    assert found.violation_share == pytest.approx(true_outcomes(1.5)[1][3], abs=0.012)
+    hits = round(found.violation_share * found.n_fresh)
+    assert stats.binom.cdf(hits, found.n_fresh, found.violation_bound) == pytest.approx(0.05)
+    assert "coupling row" in found.advice
+    assert jb.validate(problem, [1], SPHERE, key=KEY, replications=2).violation_share == 0
+
+
+def test_rows_that_no_decision_keeps_are_reported():
+    problem = KNAPSACK.replace(A_leader=[[0]], B_leader=[[-1, -1]], b_leader=[-0.5])
+    found = jb.validate(problem, [3], SPHERE, key=KEY, replications=2)
+    assert found.gap_bound == np.inf and "no feasible decision" in found.advice
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"x": [4]}, "x_bounds"),
+        ({"x": [1, 1]}, "2 entries"),
+        ({"distribution": np.ones((5, 2))}, "distribution"),
+        ({"key": 0}, "JAX key"),
+        ({"replications": 1}, "replications"),
+        ({"confidence": 95}, "confidence"),
+        ({"risk": jb.CVaR(1)}, "worst case"),
+        ({"risk": jb.CVaR(0.9999)}, "200,000"),
+    ],
+)
+def test_bad_input_is_named(changes, cause):
+    with pytest.raises(jb.InputError, match=cause):
+        jb.validate(KNAPSACK, **{"x": [1], "distribution": SPHERE, "key": KEY} | changes)
