@@ -27,7 +27,7 @@ def nearest_integer_x(
     # After x and y come the integers, then their distances from the target.
     free, identity, zeros = np.full(2 * k, np.inf), np.eye(k), np.zeros((k, n))
     model = highs.Model(
-        np.vstack([rows, reduced.coupling_rows[:, :-1]]),
+        np.pad(np.vstack([rows, reduced.coupling_rows[:, :-1]]), ((0, 0), (0, 2 * k))),
         np.concatenate([limits, reduced.coupling_rows[:, -1]]),
         np.concatenate([lower, -free]),
         np.concatenate([upper, free]),

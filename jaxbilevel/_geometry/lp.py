@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 
 from jaxbilevel._geometry import highs
 from jaxbilevel._geometry.devices import run_blocks
-from jaxbilevel._kernels.bounds import Minima, box_minima
 from jaxbilevel._kernels.chunks import chunk_size, map_chunks
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, Tableau, generic_cost, pivot
 from jaxbilevel._kernels.scaling import unit_max
@@ -19,7 +18,6 @@ COMPILE_WORK = 1e8
 
 _EAGER_ENTRIES = 1 << 19
 _FEW_PROGRAMS = 12
-_FEW_LANES = 64
 _STATUS_OF = {
     highs.Verdict.OPTIMAL: ResponseStatus.OPTIMAL,
     highs.Verdict.INFEASIBLE: ResponseStatus.INFEASIBLE,
@@ -58,16 +56,6 @@ def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) 
             for part in (slice(start, start + step) for start in range(0, max(lanes, 1), step))
         ]
     return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def run_box_minima(rows: Any, low: Any, high: Any, cost: Any, *, compiled: bool) -> Minima:
-    """`box_minima` on host arrays."""
-    m, n = rows.shape[1], cost.shape[1]
-    if compiled and len(rows) > _FEW_LANES:
-        block = chunk_size(16 * lanes_per_chunk(m, n), 8 * (m + 2 * n) * (n + 4))
-        return run_blocks(_box_kernel, (), (rows, low, high, cost), block)
-    with np.errstate(all="ignore"):
-        return box_minima(rows, low, high, cost, _pivot_eagerly)
 
 
 def optimise(
@@ -127,11 +115,6 @@ def _simplex_kernel(shared: Any, lanes: Any) -> Vertices:
 
     rows = shared[0] if shared else lanes[0].rows
     return map_chunks(solve, lanes, lanes_per_chunk(*rows.shape[-2:]))
-
-
-def _box_kernel(_: Any, lanes: Any) -> Minima:
-    m, width = lanes[0].shape[1:]
-    return map_chunks(lambda chunk: box_minima(*chunk), lanes, lanes_per_chunk(m, width - 1))
 
 
 def _lanes(lp: Programs, index: Any) -> Programs:

@@ -163,7 +163,7 @@ class _Walk:
             basis_keys(basis, owner), return_index=True, return_inverse=True
         )
         rows = np.concatenate([self.leader_rows[owner], bases.slacks.rows], axis=1)
-        needed = facets(rows[first], expected=4 * len(seen))[same]
+        needed = facets(rows[first], expected=len(seen))[same]
         width = max(1, int(needed.sum(1).max()))
         duals = bases.duals(self.costs[scenario])
 

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbilevel._geometry.lp import COMPILE_WORK, run_simplex, settle_with_highs, work
-from jaxbilevel._kernels.chunks import bucket
-from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, pick
+from jaxbilevel._geometry import highs
+from jaxbilevel._geometry.boxes import box_minima, worth_compiling
+from jaxbilevel._kernels.pivoting import pick
 from jaxbilevel._model import tolerances
 
 _ENTRIES_AT_ONCE = 1 << 22
@@ -56,8 +56,7 @@ def facets(
     width = int(counts.max(initial=0))
     if width <= 1:
         return needed
-    compiled = work(max(expected, len(rows)) * counts.mean(), width, n) > COMPILE_WORK
-    width = bucket(width, 8) if compiled and n > 2 else width
+    compiled = worth_compiling(max(expected, len(rows)) * counts.mean())
     step = max(1, _ENTRIES_AT_ONCE // (width * width * (n + 1)))
     for part in (slice(start, start + step) for start in range(0, len(rows), step)):
         candidates = packed(rows[part], needed[part], width)
@@ -117,15 +116,19 @@ def _depths(
 ) -> np.ndarray:
     """How far beyond each tested row the other rows among `against` let a point go."""
     polytope, row = np.nonzero(tested)
-    lanes, width, n = len(row), rows.shape[1], rows.shape[2] - 1
-    limits = np.concatenate(
-        [np.where(against, rows[..., -1], n + 1), np.ones((len(rows), 2 * n))], 1
-    )
-    rhs, own = limits[polytope], rows[polytope, row]
-    rhs[np.arange(lanes), row] = n + 1
-    lp = Programs(rows[polytope, :, :-1], rhs, -own[:, :-1], np.zeros((lanes, 0, n)))
-    found = settle_with_highs(lp, run_simplex(lp, compiled=compiled))
-    depth = np.full((len(rows), width), -np.inf)
-    reach = np.einsum("ln,ln->l", own[:, :-1], found.y) - own[:, -1]
-    depth[polytope, row] = np.where(found.status == ResponseStatus.OPTIMAL, reach, np.inf)
+    lanes, n = len(row), rows.shape[2] - 1
+    others, own = (rows * against[..., None])[polytope], rows[polytope, row]
+    others[np.arange(lanes), row] = 0
+    box, normal = np.ones((lanes, n)), own[:, :-1]
+    found = box_minima(others, -box, box, -normal, compiled=compiled)
+    reach = np.einsum("ln,ln->l", normal, found.point)
+    most = abs(found.implied[:, :-1] - normal).sum(1) + found.implied[:, -1]
+    # A row stays or goes only on a point and a certificate that agree.
+    for lane in np.flatnonzero(~(most - reach <= tolerances.THICKNESS / 10)):
+        model = highs.Model(others[lane, :, :-1], others[lane, :, -1], -1, 1)
+        reach[lane] = (
+            abs(value) if np.isinf(value := model.minimise(-normal[lane]).value) else -value
+        )
+    depth = np.full(tested.shape, -np.inf)
+    depth[polytope, row] = reach - own[:, -1]
     return depth

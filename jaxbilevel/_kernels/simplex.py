@@ -77,7 +77,7 @@ def dual_simplex(
     on_missing = pick(missing, basis).any(1, keepdims=True)
     cone = lp._replace(rhs=xp.where(on_missing, missing.astype(lp.rhs.dtype), lp.rhs))
     no = xp.zeros(len(basis), bool)
-    tableau, y, _ = fresh_tableau(cone, basis, edges, size, 0 * size, no.astype("int32"))
+    tableau, y, _ = _fresh_tableau(cone, basis, edges, size, 0 * size, no.astype("int32"))
     state = _Round(
         tableau._replace(active=tableau.active & (limit > 0)), y, no, no, no, 0 * size, 0
     )
@@ -101,7 +101,7 @@ def dual_simplex(
     return Vertices(state.y, tableau.basis, tableau.duals, status.astype("int32"), tableau.steps)
 
 
-def fresh_tableau(
+def _fresh_tableau(
     lp: Programs, basis: Any, edges: Any, size: Any, forgiven: Any, steps: Any, refine: bool = False
 ) -> tuple[Tableau, Float[Array, "lanes n"], Float[Array, "lanes n"]]:
     """The tableau of a basis, with its vertex and unclipped duals, from the LP's own numbers."""
@@ -126,7 +126,7 @@ def _judge(lp: Programs, state: _Round, size: Any, max_steps: int) -> _Round:
     """Refresh the numbers after a round of pivots, and decide which lanes are finished."""
     xp, old = namespace(lp), state.tableau
     limits = simplex_tolerances(lp.cost.dtype)
-    tableau, y, duals = fresh_tableau(
+    tableau, y, duals = _fresh_tableau(
         lp, old.basis, old.edges, size, state.forgiven, old.steps, refine=True
     )
     rate = pivoting.rates(lp.rows, tableau)

@@ -90,7 +90,8 @@ class BranchAndBound(Method):
         monitor = batch.tasks[0].monitor
         _say(batch, "More time would narrow the gap.")
         if batch.nx > 1:
-            search(batch, 1, _FIRST_STEPS)
+            starts = np.stack([task.reduced.high_point_x for task in batch.tasks]).clip(-1, 1)
+            descend(batch, np.arange(len(starts)), starts, _FIRST_STEPS)
         started = time.perf_counter()
 
         def check(done: float) -> None:
@@ -116,7 +117,9 @@ class BranchAndBound(Method):
                 task.monitor.details = TreeSize(int(pieces.sum()), int(nodes))
         for task in batch.tasks:
             loose = not task.monitor.proved()
-            task.monitor.message = loose * f"The gap is within gap={self.gap:g}; lower it for a proof."
+            task.monitor.message = (
+                loose * f"The gap is within gap={self.gap:g}; lower it for a proof."
+            )
         return True
 
 
@@ -138,4 +141,6 @@ def _explain_open_gap(task: Task, tiling: Tiling) -> None:
             "a coupling row and some do not. Perturb the costs to break the ties, hand the rows to "
             "the follower (--coupling follower), or use LocalSearch for a decision without a proof."
         )
-    monitor.message = "A cell's optimum failed its check, so the gap stays open. Rescale the problem."
+    monitor.message = (
+        "A cell's optimum failed its check, so the gap stays open. Rescale the problem."
+    )

@@ -49,18 +49,26 @@ class LocalSearch(Method):
         check_count("max_steps", self.max_steps)
 
     def _run(self, task: Task) -> None:
-        task.monitor.message = "This is the best local answer. More starts may improve it; BranchAndBound can prove it."
+        task.monitor.message = (
+            "This is the best local answer. More starts may improve it, and BranchAndBound may "
+            "prove it."
+        )
         search(Batch([task]), self.starts, self.max_steps)
 
 
 def search(batch: Batch, starts: int, max_steps: int) -> None:
     """Search from `starts` points per task, offering what is found to the monitors."""
     points = np.concatenate([_starts(task, starts) for task in batch.tasks])
-    owner = np.arange(len(batch.tasks)).repeat(starts)
+    search_from(batch, np.arange(len(batch.tasks)).repeat(starts), points, max_steps)
+
+
+def search_from(
+    batch: Batch, owner: Any, points: Float[np.ndarray, "k nx"], max_steps: int
+) -> None:
+    """Take long steps downhill from each point, and then descend."""
     for part in _parts(batch, len(owner)):
-        if starts > 1:
-            points[part] = _take_long_steps(batch, owner[part], points[part])
-        descend(batch, owner[part], points[part], max_steps)
+        ends = _take_long_steps(batch, owner[part], points[part].copy())
+        descend(batch, owner[part], ends, max_steps)
 
 
 def descend(batch: Batch, owner: Any, points: Float[np.ndarray, "k nx"], max_steps: int) -> None:
@@ -82,6 +90,10 @@ def offer(batch: Batch, owner: Any, points: Any, values: Any) -> None:
         confirmed = batch.evaluate(owner[better], points[better]).values
         for i, value in zip(better, confirmed, strict=True):
             batch.tasks[owner[i]].monitor.offer(points[i], value)
+
+
+def _noise(values: Any) -> Any:
+    return tolerances.FEASIBILITY * (1 + abs(values))
 
 
 def _parts(batch: Batch, count: int) -> list[slice]:
@@ -110,8 +122,9 @@ def _take_long_steps(batch: Batch, owner: Any, points: Any) -> Float[np.ndarray,
     values, bases, step = found.relaxed, found.bases, np.ones(len(points))
     busy = np.flatnonzero(np.isfinite(values))
     for _ in range(_LONG_STEP_ROUNDS):
-        for i in np.flatnonzero(np.isfinite(found.values)) if batch.plain else ():
-            batch.tasks[owner[i]].monitor.offer(points[i], values[i])
+        # The time may run out before a cell is solved. Its vertex will win a tie with this point.
+        for i in busy if batch.plain else ():
+            batch.tasks[owner[i]].monitor.offer(points[i], values[i] + _noise(values[i]))
         busy = busy[step[busy] >= _SHORTEST_STEP]
         if not len(busy):
             break
@@ -129,7 +142,7 @@ def _take_long_steps(batch: Batch, owner: Any, points: Any) -> Float[np.ndarray,
         tried = batch.evaluate(own.repeat(2), trials.reshape(-1, batch.nx))
         score = tried.relaxed.reshape(-1, 2)
         best = 2 * np.arange(len(busy)) + score.argmin(1)
-        better = score.min(1) < values[busy] - tolerances.FEASIBILITY * (1 + abs(values[busy]))
+        better = score.min(1) < values[busy] - _noise(values[busy])
         moved, chosen = busy[better], best[better]
         points[moved] = trials.reshape(-1, batch.nx)[chosen]
         values[moved], bases[moved] = tried.relaxed[chosen], tried.bases[chosen]
@@ -150,7 +163,7 @@ def _walk(batch: Batch, owner: Any, basis: Any, max_steps: int) -> None:
         offer(batch, owner, points, reached)
         if not batch.plain:
             points, reached = _with_fallbacks(batch, owner, cells, points, reached)
-        gain = reached < values - tolerances.FEASIBILITY * (1 + abs(np.nan_to_num(reached)))
+        gain = reached < values - _noise(np.nan_to_num(reached))
         values, stalled = np.minimum(values, reached), np.where(gain, 0, stalled + 1)
         # Starts that have met go on as one.
         same = np.column_stack([owner, stalled, np.round(points / tolerances.SAME_POINT)])

@@ -4,30 +4,28 @@ Each term gets its own copy of x, priced by slopes that sum to zero, and is then
 one small LP per piece. Polyak steps on the slopes bring the copies toward agreement.
 """
 
-import dataclasses
-import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._geometry.lp import run_box_minima
-from jaxbilevel._geometry.polytopes import empty_rows
-from jaxbilevel._methods.cells import Batch
+from jaxbilevel._geometry.boxes import box_minima
+from jaxbilevel._methods.cells import Batch, at
 from jaxbilevel._methods.tree.nodes import Nodes
 from jaxbilevel._methods.tree.tiling import Tiling
 from jaxbilevel._model import tolerances
 
-E = lambda k, d: float(os.environ.get(k, d))
-_STEPS = int(E("STEPS", 5))
-_ROWS_STEP = 8
-_SLOPPINESS = E("SLOP", 0.02)
-_MEMORY = E("MEM", 0.5)
+# These set the speed and never the validity. They were tuned on dense problems with nx from 2 to 6.
+_STEPS = 4
+_SLACK = 0.3  # the share of the distance to the cutoff that unsolved LPs may cost a bound
+_STRIDE_FACTORS = (1.3, 0.6)  # after a step that helped, and one that did not
+_STRIDE_RANGE = (0.05, 2.0)
+_LEAST_DISAGREEMENT = 0.01
+_SHARES_STEP = 0.5
 
 
-@dataclasses.dataclass
-class Best:
-    """The multipliers with the best bound in each node, and what the terms chose under them."""
+class Relaxed(NamedTuple):
+    """Multipliers, what the terms choose under them, and the bound that this gives."""
 
     bound: Float[np.ndarray, " nodes"]
     shares: Float[np.ndarray, "nodes terms"]
@@ -36,13 +34,9 @@ class Best:
     points: Float[np.ndarray, "nodes terms nx"]
     piece: Int[np.ndarray, "nodes terms"]
 
-    def take(self, index: Int[np.ndarray, " k"]) -> "Best":
-        """The entries of some nodes."""
-        return Best(*(array[index] for array in vars(self).values()))
-
 
 class Bounding:
-    """One pass over a batch of nodes, which drops what cannot beat each task's `cutoff`."""
+    """One pass over a batch of nodes, which drops what cannot get below its task's `cutoff`."""
 
     def __init__(
         self, batch: Batch, tiling: Tiling, cutoff: Float[np.ndarray, " tasks"], compiled: bool
@@ -52,52 +46,45 @@ class Bounding:
         """The least bound of what was dropped."""
         self.n_programs = 0
 
-    def run(self, nodes: Nodes) -> tuple[Nodes, Best]:
-        """The nodes that stay open, with better bounds and multipliers."""
+    def run(self, nodes: Nodes) -> tuple[Nodes, Relaxed]:
+        """The nodes that stay open, each with the best of the relaxations that were tried."""
         self._balance(nodes)
-        best = mean = None
-        for step in range(_STEPS):
-            lower, found = self._minimise(nodes)
-            if best is None or mean is None:
-                best, mean = found, found.points.copy()
-            else:
-                better = found.bound > best.bound
-                for kept, new in zip(vars(best).values(), vars(found).values(), strict=True):
-                    kept[better] = new[better]
-                nodes.stride = np.minimum(nodes.stride * np.where(better, E("UP", 1.3), E("DOWN", 0.6)), E("MAXS", 2))
-                nodes.stride = np.maximum(nodes.stride, E("MINS", 0.05))
-                mean += (1 - _MEMORY) * (found.points - mean)
-            nodes.bound = np.maximum(nodes.bound, found.bound)
-            nodes, index = self._prune(nodes, lower, found)
-            best, mean, found = best.take(index), mean[index], found.take(index)
-            if not len(nodes):
+        lower, last = self._minimise(nodes)
+        best = last
+        for step in range(1, _STEPS + 1):
+            nodes, index = self._prune(nodes, lower, last)
+            best, last = (Relaxed(*(array[index] for array in each)) for each in (best, last))
+            if step == _STEPS or not len(nodes):
                 break
-            if step < _STEPS - 1:
-                self._step(nodes, best if E("FROMBEST", 1) else found, mean)
-        assert best is not None and mean is not None
+            self._step(nodes, last)
+            lower, last = self._minimise(nodes)
+            better = last.bound > best.bound
+            nodes.stride = (nodes.stride * np.where(better, *_STRIDE_FACTORS)).clip(*_STRIDE_RANGE)
+            for kept, new in zip(best, last, strict=True):
+                kept[better] = new[better]
         nodes.shares, nodes.slopes = best.shares, best.slopes
-        nodes.centre = self._consensus(nodes, mean)[0]
+        nodes.centre = self._consensus(nodes, last.points)
         return nodes, best
 
-    def _minimise(self, nodes: Nodes) -> tuple[Float[np.ndarray, " pairs"], Best]:
-        """A lower bound for each pair, which is tight for those that could be their term's least."""
+    def _minimise(self, nodes: Nodes) -> tuple[Float[np.ndarray, " pairs"], Relaxed]:
+        """A bound for each pair. Only those that might be their term's least are solved again."""
         priced = self._tiling.losses.take(nodes.piece, 0)
         priced *= nodes.per_pair(nodes.shares, of_terms=True)[:, None]
         cost, constant = priced[:, :-1] - nodes.per_pair(nodes.slopes, of_terms=True), priced[:, -1]
-        middle, half = (nodes.high + nodes.low) / 2, (nodes.high - nodes.low) / 2
+        box = np.stack([nodes.high + nodes.low, nodes.high - nodes.low], axis=1) / 2
         node = nodes.per_pair(np.arange(len(nodes)))
 
         def bounds(index: Any) -> tuple[Any, Any]:
-            implied, own = nodes.implied[index], node[index]
-            lower = _least_in_box(cost[index] + implied[:, :-1], middle.take(own, 0), half.take(own, 0))
+            implied = nodes.implied[index]
+            lower = _least_in_box(cost[index] + implied[:, :-1], box.take(node[index], 0))
             upper = _dot(cost[index], nodes.point[index])
             return constant[index] + lower - implied[:, -1], constant[index] + upper
 
         lower, upper = bounds(slice(None))
         unknown = np.isnan(upper)
         upper[unknown] = np.inf
-        allowance = _SLOPPINESS * self._distance(nodes, nodes.bound)[:, None] * self._mobility(nodes)
-        enough = nodes.per_pair(nodes.least(upper) - allowance - tolerances.ZERO, of_terms=True)
+        slack = _SLACK * self._distance(nodes, nodes.bound)[:, None] * self._mobility(nodes)
+        enough = nodes.per_pair(nodes.least(upper) - slack - tolerances.ZERO, of_terms=True)
         free = ~nodes.per_pair(nodes.settled, of_terms=True)
         index = np.flatnonzero((unknown | (lower < enough)) & free)
         if len(index):
@@ -105,46 +92,47 @@ class Bounding:
             lower[index], upper[index] = bounds(index)
             lower[empty] = upper[empty] = np.inf
         minima, chosen = nodes.least(lower), nodes.where_least(upper)
-        bound = minima.sum(1) + _least_in_box(nodes.slopes.sum(1), middle, half)
-        return lower, Best(bound, nodes.shares.copy(), nodes.slopes.copy(), minima, nodes.point[chosen], nodes.piece[chosen])
+        bound = minima.sum(1) + _least_in_box(nodes.slopes.sum(1), box)
+        choices = nodes.point[chosen], nodes.piece[chosen]
+        return lower, Relaxed(bound, nodes.shares, nodes.slopes, minima, *choices)
 
     def _solve(self, nodes: Nodes, index: Any, node: Any, cost: Any) -> Bool[np.ndarray, " k"]:
         """Solve the LPs of some pairs, and say which are empty."""
         rows = self._tiling.rows(nodes.piece[index])
-        cuts = self._tiling.wall_rows[nodes.cuts[node]]
-        spare = -(rows.shape[1] + cuts.shape[1]) % _ROWS_STEP if self._compiled else 0
-        rows = np.concatenate([rows, cuts, empty_rows(len(rows), spare, rows.shape[2])], axis=1)
-        found = run_box_minima(rows, nodes.low[node], nodes.high[node], cost, compiled=self._compiled)
-        sound = np.isfinite(found.implied.sum(1) + found.point.sum(1))[:, None]
-        nodes.point[index], nodes.implied[index] = np.where(sound, found.point, 0), np.where(sound, found.implied, 0)
+        if nodes.cuts.size:
+            rows = np.concatenate([rows, self._tiling.wall_rows[nodes.cuts[node]]], axis=1)
+        found = box_minima(rows, nodes.low[node], nodes.high[node], cost, compiled=self._compiled)
+        # Bounds rest on the certificates alone, so any point can stand in for a missing one.
+        nodes.point[index] = np.where(np.isnan(found.point), nodes.low[node], found.point)
+        nodes.implied[index] = found.implied
         self.n_programs += len(index)
         return found.empty
 
-    def _prune(self, nodes: Nodes, lower: Any, found: Best) -> tuple[Nodes, Any]:
+    def _prune(self, nodes: Nodes, lower: Any, relaxed: Relaxed) -> tuple[Nodes, Any]:
         """Drop each pair whose choice alone would lift the bound to the cutoff."""
-        with np.errstate(invalid="ignore"):
-            others = found.bound[:, None] - found.minima
-        others[np.isinf(found.bound)] = np.inf
-        with_pair = np.maximum(lower + nodes.per_pair(others, of_terms=True), nodes.per_pair(nodes.bound))
+        nodes.bound = np.maximum(nodes.bound, relaxed.bound)
+        others = relaxed.bound[:, None] - np.where(np.isinf(relaxed.minima), 0, relaxed.minima)
+        with_pair = lower + nodes.per_pair(others, of_terms=True)
+        with_pair = np.maximum(with_pair, nodes.per_pair(nodes.bound))
         keep = with_pair < nodes.per_pair(self._cutoff[nodes.owner])
         dropped = nodes.least(np.where(keep, np.inf, with_pair)).min(1)
         np.minimum.at(self.floor, nodes.owner, dropped)
-        return nodes.keeping(keep)[:2]
+        return nodes.keeping(keep)
 
-    def _step(self, nodes: Nodes, start: Best, points: Float[np.ndarray, "nodes terms nx"]) -> None:
-        centre, mobility = self._consensus(nodes, points)
+    def _step(self, nodes: Nodes, last: Relaxed) -> None:
+        """Move the slopes, measured in the box's widths, and under CVaR the shares as well."""
+        centre, mobility = self._consensus(nodes, last.points), self._mobility(nodes)
         half = np.maximum((nodes.high - nodes.low) / 2, tolerances.THICKNESS)[:, None]
-        spread = (centre[:, None] - points) / half
-        rate = np.einsum("nt,ntx,ntx->n", mobility, spread, spread)
-        length = nodes.stride * self._distance(nodes, start.bound) / np.maximum(rate, E("MINRATE", 0.01))
-        nodes.shares = start.shares.copy()
-        nodes.slopes = start.slopes + spread * (length[:, None] * mobility)[..., None] / half
+        spread = (centre[:, None] - last.points) / half
+        disagreement = np.einsum("nt,ntx,ntx->n", mobility, spread, spread)
+        length = self._distance(nodes, last.bound) / np.maximum(disagreement, _LEAST_DISAGREEMENT)
+        pull = (nodes.stride * length)[:, None] * mobility
+        nodes.slopes = last.slopes + pull[..., None] * spread / half
         if self._batch.risk is not None:
-            maps = self._tiling.losses[start.piece]
-            losses = np.einsum("ntx,nx->nt", maps[..., :-1], centre) + maps[..., -1]
-            worst = self._batch.shares(self._tiling.weights[nodes.owner], losses)
-            change = (worst - start.shares) * np.minimum(nodes.stride, 1)[:, None] * E("QS", 0.5)
-            nodes.shares += change
+            maps = self._tiling.losses[last.piece]
+            worst = self._batch.shares(self._tiling.weights[nodes.owner], at(maps, centre))
+            change = (worst - last.shares) * _SHARES_STEP * np.minimum(nodes.stride, 1)[:, None]
+            nodes.shares = last.shares + change
             nodes.slopes += change[..., None] * maps[..., :-1]
             self._balance(nodes)
 
@@ -156,18 +144,15 @@ class Bounding:
         nodes.slopes -= self._mobility(nodes)[..., None] * nodes.slopes.sum(1, keepdims=True)
 
     def _mobility(self, nodes: Nodes) -> Float[np.ndarray, "nodes terms"]:
-        """How a change of the slopes is shared among the terms."""
-        weights = nodes.shares + 0.1 * self._tiling.weights[nodes.owner] + 0.01 / nodes.shares.shape[1]
-        weights = np.where(nodes.settled, 0, weights)
+        """Each term's part in a change of slopes. One with no share still has rows to enforce."""
+        weights = np.where(nodes.settled, 0, nodes.shares + 0.1 / nodes.shares.shape[1])
         return weights / np.maximum(weights.sum(1, keepdims=True), tolerances.ZERO)
 
-    def _consensus(self, nodes: Nodes, points: Any) -> tuple[Any, Any]:
-        mobility = self._mobility(nodes)
-        centre = np.einsum("nt,ntx->nx", mobility, points)
-        return centre.clip(nodes.low, nodes.high), mobility
+    def _consensus(self, nodes: Nodes, points: Any) -> Float[np.ndarray, "nodes nx"]:
+        return np.einsum("nt,ntx->nx", self._mobility(nodes), points).clip(nodes.low, nodes.high)
 
     def _distance(self, nodes: Nodes, bound: Any) -> Float[np.ndarray, " nodes"]:
-        """How far each bound has to rise; with no incumbent, a guess."""
+        """How far each bound has to rise, or zero while that is unknown."""
         distance = self._cutoff[nodes.owner] - bound
         return np.where(np.isfinite(distance), np.maximum(distance, 0), 0)
 
@@ -176,5 +161,6 @@ def _dot(left: Any, right: Any) -> Any:
     return np.einsum("px,px->p", left, right)
 
 
-def _least_in_box(cost: Any, middle: Any, half: Any) -> Any:
-    return _dot(cost, middle) - _dot(abs(cost), half)
+def _least_in_box(cost: Float[np.ndarray, "k nx"], box: Float[np.ndarray, "k 2 nx"]) -> Any:
+    """The least cost over boxes that are given by their middles and half widths."""
+    return _dot(cost, box[:, 0]) - _dot(abs(cost), box[:, 1])

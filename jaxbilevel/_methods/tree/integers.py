@@ -20,14 +20,18 @@ class Lattice:
     def __bool__(self) -> bool:
         return len(self._forms) > 0
 
-    def rounded(self, x: Float[np.ndarray, "k nx"], how: str = "nearest") -> Float[np.ndarray, "k nx"]:
+    def rounded(
+        self, x: Float[np.ndarray, "k nx"], how: str = "nearest"
+    ) -> Float[np.ndarray, "k nx"]:
         """Points with their integer axes rounded up, down or to the nearest."""
         shift = {"up": 1 - tolerances.INTEGRALITY, "down": tolerances.INTEGRALITY, "nearest": 0.5}
         whole, x = np.floor(x[:, self.axes] * self._scale + self._shift + shift[how]), x.copy()
         x[:, self.axes] = (whole - self._shift) / self._scale
         return x
 
-    def meets(self, low: Float[np.ndarray, "k nx"], high: Float[np.ndarray, "k nx"]) -> Bool[np.ndarray, " k"]:
+    def meets(
+        self, low: Float[np.ndarray, "k nx"], high: Float[np.ndarray, "k nx"]
+    ) -> Bool[np.ndarray, " k"]:
         """Whether each function takes a whole value somewhere in each box."""
         middle = apply(self._forms, (high + low) / 2)
         reach = (high - low) / 2 @ abs(self._forms[:, :-1]).T + tolerances.INTEGRALITY

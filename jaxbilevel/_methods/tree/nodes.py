@@ -78,14 +78,14 @@ class Nodes:
         sizes = self.counts.sum(1)
         return self._copy(index, ranges((np.cumsum(sizes) - sizes)[index], sizes[index]))
 
-    def keeping(self, pairs: Bool[np.ndarray, " pairs"]) -> tuple["Nodes", Any, Any]:
-        """Without the other pairs and the nodes that lose a whole term; and the indices kept."""
+    def keeping(self, pairs: Bool[np.ndarray, " pairs"]) -> tuple["Nodes", Int[np.ndarray, " k"]]:
+        """Without the other pairs and the nodes that lose a whole term; and which nodes stay."""
         counts = np.add.reduceat(pairs, self.starts.ravel(), dtype=int).reshape(self.counts.shape)
         alive = counts.all(1)
         index, pair_index = np.flatnonzero(alive), np.flatnonzero(pairs & self.per_pair(alive))
         kept = self._copy(index, pair_index)
         kept.counts = counts[index]
-        return kept, index, pair_index
+        return kept, index
 
     def divided(self, pairs: int) -> list["Nodes"]:
         """Runs of consecutive nodes with about this many pairs each."""

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbilevel._geometry.devices import map_threads
-from jaxbilevel._geometry.lp import COMPILE_WORK, work
+from jaxbilevel._geometry.boxes import worth_compiling
 from jaxbilevel._methods.cells import Batch, at
-from jaxbilevel._methods.local_search import offer
+from jaxbilevel._methods.local_search import LocalSearch, offer, search_from
 from jaxbilevel._methods.tree import splitting
-from jaxbilevel._methods.tree.bounding import Bounding, E
+from jaxbilevel._methods.tree.bounding import Bounding
 from jaxbilevel._methods.tree.integers import Lattice
 from jaxbilevel._methods.tree.nodes import Frontier, Nodes, ranges
 from jaxbilevel._methods.tree.tiling import NO_WALL, Tiling
@@ -21,6 +21,8 @@ _PAIRS_PER_ROUND = 1 << 16
 _PAIRS_PER_THREAD = 1 << 15
 _PAIRS_PER_CHUNK = 1 << 14
 _ENTRIES_AT_ONCE = 1 << 21
+_PROGRAMS_PER_START = 500  # and per scenario
+_MOST_STARTS = 16
 
 
 class _Bounded(NamedTuple):
@@ -42,7 +44,7 @@ class Tree:
         self._frontier = Frontier(max_bytes, _PAIRS_PER_CHUNK)
         self._floor = np.full(len(batch.tasks), np.inf)  # the least bound of what is closed
         self.n_nodes = np.zeros(len(batch.tasks), int)
-        self._n_programs = 0
+        self._n_programs = self._starts = 0
 
     def run(self) -> bool:
         """Search to the end, and return whether the memory sufficed for that."""
@@ -52,7 +54,9 @@ class Tree:
             nodes = self._frontier.pop(_PAIRS_PER_ROUND)
             closed = nodes.bound >= self._cutoff()[nodes.owner]
             np.minimum.at(self._floor, nodes.owner[closed], nodes.bound[closed])
-            self._process(nodes.take(np.flatnonzero(~closed)) if closed.any() else nodes, split=True)
+            self._process(
+                nodes.take(np.flatnonzero(~closed)) if closed.any() else nodes, split=True
+            )
         return not self._frontier
 
     def _values(self) -> Float[np.ndarray, " tasks"]:
@@ -71,7 +75,7 @@ class Tree:
     def _roots(self) -> Nodes:
         tiling, (n, terms), nx = self._tiling, self._tiling.weights.shape, self._batch.nx
         piece = ranges(tiling.starts.ravel(), tiling.counts.ravel()).astype(np.int32)
-        known = [np.zeros(nx) if m.x is None else m.x for m in self._monitors]
+        known = [np.zeros(nx) if monitor.x is None else monitor.x for monitor in self._monitors]
         nodes = Nodes(
             owner=np.arange(n),
             low=-np.ones((n, nx)),
@@ -98,8 +102,7 @@ class Tree:
 
     def _process(self, nodes: Nodes, *, split: bool = False) -> None:
         """Bound the nodes, or their children; close the leaves; and keep the rest."""
-        size = self._tiling.walls.shape[1], self._batch.nx
-        compiled = work(self._n_programs + 8 * len(nodes.piece), *size) > COMPILE_WORK
+        compiled = worth_compiling(self._n_programs + 8 * len(nodes.piece))
         bound = functools.partial(self._bound, self._cutoff(), compiled, split)
         np.add.at(self.n_nodes, nodes.owner, 1 + split)
         results = map_threads(bound, nodes.divided(_PAIRS_PER_THREAD))
@@ -112,6 +115,7 @@ class Tree:
             estimate = np.concatenate([result.estimate for result in results])
             leaf = (nodes.counts == 1).all(1)
             self._try_cells(nodes.owner, located, np.where(leaf, np.inf, estimate))
+            self._search_locally(nodes, estimate)
             self._close_leaves(nodes.owner[leaf], located[leaf], nodes.bound[leaf])
             self._frontier.push(nodes.take(np.flatnonzero(~leaf)) if leaf.any() else nodes)
         bounds = np.minimum(self._floor, self._frontier.bounds(len(self._floor)))
@@ -122,7 +126,10 @@ class Tree:
         tiling, lattice = self._tiling, self._lattice
         nodes = splitting.children(nodes, tiling) if split else nodes
         if lattice:
-            nodes.low, nodes.high = lattice.rounded(nodes.low, "up"), lattice.rounded(nodes.high, "down")
+            nodes.low, nodes.high = (
+                lattice.rounded(nodes.low, "up"),
+                lattice.rounded(nodes.high, "down"),
+            )
             whole = (nodes.low <= nodes.high).all(1) & lattice.meets(nodes.low, nodes.high)
             nodes = nodes.take(np.flatnonzero(whole))
         bounding = Bounding(self._batch, tiling, cutoff, compiled)
@@ -131,15 +138,17 @@ class Tree:
             nodes, best = bounding.run(nodes)
         if not len(nodes):
             return _Bounded(nodes, nodes.counts, nodes.bound, bounding.floor, bounding.n_programs)
-        nodes = splitting.settle_covered(nodes, tiling, flat=bool(lattice))
         located = splitting.locate(nodes, tiling, nodes.centre)
-        splitting.plan_splits(nodes, tiling, best, located)
+        nodes = splitting.plan_splits(nodes, tiling, best, located)
         estimate = self._estimate(nodes, located, nodes.centre)
         if lattice and len(lattice.axes):
             # No continuous split can close a node whose centre beats the incumbent.
             fractions = lattice.fractions(nodes.centre)
             relaxed = (estimate < cutoff[nodes.owner]) & (fractions.max(1) > tolerances.INTEGRALITY)
-            nodes.axis[relaxed], nodes.wall[relaxed] = lattice.axes[fractions[relaxed].argmax(1)], NO_WALL
+            nodes.axis[relaxed], nodes.wall[relaxed] = (
+                lattice.axes[fractions[relaxed].argmax(1)],
+                NO_WALL,
+            )
             x = lattice.rounded(nodes.centre)
             located = splitting.locate(nodes, tiling, x)
             estimate = self._estimate(nodes, located, x)
@@ -155,6 +164,13 @@ class Tree:
         order = order[np.unique(owner[order], return_index=True)[1]]
         order = order[estimate[order] < self._values()[owner[order]]]
         self._solve_cells(owner[order], located[order], self._tiling.coupling)
+
+    def _search_locally(self, nodes: Nodes, estimate: Any) -> None:
+        """Whenever the work has tripled, spend a small part of it on better incumbents."""
+        starts = self._n_programs // (_PROGRAMS_PER_START * self._batch.weights.size)
+        if starts > 3 * self._starts:
+            self._starts, best = starts, np.argsort(estimate)[: min(starts, _MOST_STARTS)]
+            search_from(self._batch, nodes.owner[best], nodes.centre[best], LocalSearch.max_steps)
 
     def _close_leaves(self, owner: Any, choice: Any, bound: Any) -> None:
         """With one piece left per term, a node lies in one cell, whose LP is exact."""
