@@ -1,6 +1,7 @@
 """The vertices of D and the rows that each lies on, from cddlib."""
 
 import contextlib
+import functools
 import importlib
 from collections.abc import Callable
 from fractions import Fraction
@@ -17,6 +18,7 @@ from jaxbilevel._model.errors import NumericalError, UnboundedError, import_extr
 from jaxbilevel._model.problem import Problem
 
 _LARGEST_DENOMINATOR = 10**6
+_ROW_SCALES = (128.0, 1.0)  # cddlib takes a slack below 1e-7 for zero, which is coarse for us
 
 
 def vertex_incidences(
@@ -34,11 +36,14 @@ def vertex_incidences(
     points = _by_pivoting(polytope, max_bases, check)
     tight = polytope.tight(points)
     position = {masks(tight[[i]])[0]: i for i in maximal_rows(tight)}
-    attempts = [lambda: _in_floats(cdd, polytope, cdd.RowOrderType.LEX_MIN)]
-    attempts.append(lambda: _in_floats(cdd, polytope, cdd.RowOrderType.MAX_CUTOFF))
+    attempts = [
+        functools.partial(_in_floats, cdd, polytope, order, scale)
+        for order in (cdd.RowOrderType.LEX_MIN, cdd.RowOrderType.MAX_CUTOFF)
+        for scale in _ROW_SCALES
+    ]
     with contextlib.suppress(ImportError):
         gmp = importlib.import_module("cdd.gmp")
-        attempts.insert(0, lambda: _in_fractions(cdd, gmp, polytope))
+        attempts.insert(0, functools.partial(_in_fractions, cdd, gmp, polytope))
     for attempt in attempts:
         check()
         with contextlib.suppress(RuntimeError):  # cddlib's report of a numerical inconsistency
@@ -68,12 +73,14 @@ def _by_pivoting(polytope: HighPoint, max_bases: int, check: Callable[[], None])
     return y @ whole.y_map[:, 1:-1].T + whole.y_map[:, -1]
 
 
-def _in_floats(cdd: Any, polytope: HighPoint, order: Any) -> Bool[np.ndarray, "vertices rows"]:
+def _in_floats(
+    cdd: Any, polytope: HighPoint, order: Any, scale: float
+) -> Bool[np.ndarray, "vertices rows"]:
     """cddlib's tolerance is absolute, so each variable is measured from a point deep inside."""
     r, real = polytope.reduced, np.flatnonzero(polytope.rows.any(1))
     centre = np.concatenate([r.centre[: polytope.nx], r.centre[r.nx :][: polytope.ny]])
     a, b = polytope.rows[real, :-1], polytope.rows[real, -1]
-    array = np.column_stack([b - a @ centre, -a]).tolist()
+    array = (scale * np.column_stack([b - a @ centre, -a])).tolist()
     matrix = cdd.matrix_from_array(array, rep_type=cdd.RepType.INEQUALITY)
     sets = cdd.copy_incidence(cdd.polyhedron_from_matrix(matrix, row_order=order))
     incidence = np.ones((len(sets), len(polytope.rows)), bool)
