@@ -63,7 +63,7 @@ def _pivot_eagerly(lp: Boxed, state: State, max_steps: int) -> State:
         state, max_steps = bounds.pivot(lp, state), max_steps - 1
     busy = np.flatnonzero(state.active)
     if len(busy) and max_steps:
-        lp, rest = (type(both)(*(array.take(busy, -1) for array in both)) for both in (lp, state))
+        lp, rest = jax.tree.map(lambda array: array.take(busy, -1), (lp, state))
         for whole, part in zip(state, _pivot_eagerly(lp, rest, max_steps), strict=True):
             whole[..., busy] = part
     return state

@@ -111,7 +111,7 @@ def highs_model(rows: Float[np.ndarray, "m n"], rhs: Float[np.ndarray, " m+2*n"]
 def _simplex_kernel(shared: Any, lanes: Any) -> Vertices:
     def solve(chunk: Any) -> Vertices:
         own, size = chunk
-        return dual_simplex(Programs(shared[0], *own, shared[1]) if shared else own, size)
+        return dual_simplex(Programs(shared[0], own[0], own[1], shared[1]) if shared else own, size)
 
     rows = shared[0] if shared else lanes[0].rows
     return map_chunks(solve, lanes, lanes_per_chunk(*rows.shape[-2:]))

@@ -111,7 +111,7 @@ def joined(parts: Sequence[Pieces]) -> Pieces:
         fields[name] = empty_rows(*shape) if name == "walls" else np.zeros(shape, like.dtype)
         for part in parts:
             field = getattr(part, name)
-            index = (place[start : start + len(field)], *map(slice, field.shape[1:]))
+            index: Any = (place[start : start + len(field)], *map(slice, field.shape[1:]))
             fields[name][index], start = field, start + len(field)
     return Pieces(**fields)
 
@@ -234,10 +234,14 @@ def settle(
         moving = urgency.any(1)
         if moving.any():
             entering = np.take_along_axis(slacks.constraint, urgency.argmax(1)[:, None], axis=1)
-            arguments = bases.basis, entering[:, 0], bases.rates(entering)[:, 0]
-            duals = bases.duals(costs[busy])[moving]
+            arguments = (
+                bases.basis,
+                entering[:, 0],
+                bases.rates(entering)[:, 0],
+                bases.duals(costs[busy]),
+            )
             basis[busy[moving]], exists[busy[moving]] = dual_pivots(
-                *(argument[moving] for argument in arguments), duals
+                *(argument[moving] for argument in arguments)
             )
         busy = busy[moving & exists[busy]]
     raise NumericalError("The pivots across a wall did not end. Rescale the follower's rows.")

@@ -33,7 +33,9 @@ def presolve(problem: Problem) -> Reduced:
 def presolve_many(problems: Sequence[Problem]) -> list[Reduced | BilevelError]:
     """Presolve each problem, solving the LPs of like shape together; an error takes its place."""
     problems = [attempt(on_host, problem) for problem in problems]
-    results = [p if isinstance(p, BilevelError) else attempt(scaled_system, p) for p in problems]
+    results: list[Any] = [
+        p if isinstance(p, BilevelError) else attempt(scaled_system, p) for p in problems
+    ]
     centres: dict[int, np.ndarray] = {}
     while flat := [i for i, s in enumerate(results) if isinstance(s, System) and i not in centres]:
         rows = {i: np.concatenate([results[i].rows, bound_rows(results[i].bounds)]) for i in flat}
@@ -108,8 +110,8 @@ def _finish(problem: Problem, system: System, centre: Any, status: Any, points: 
         raise InfeasibleError(INFEASIBLE)
     if status[:-1].any():
         open_ended = status[:-1].reshape(2, nx).any(0)
-        moving = system.to_user[: problem.nx, :nx][:, open_ended].any(1)
-        names = [name for name, moves in zip(problem.x_names, moving, strict=True) if moves]
+        moving = system.to_user[: problem.nx, :nx][:, open_ended] != 0
+        names = [name for name, row in zip(problem.x_names, moving, strict=True) if row.any()]
         listed = ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")
         raise UnboundedError(
             f"The leader's feasible set is unbounded in {listed}. Variables are free by default: "

@@ -76,7 +76,7 @@ def dual_simplex(
     missing = xp.isinf(lp.rhs)
     on_missing = pick(missing, basis).any(1, keepdims=True)
     cone = lp._replace(rhs=xp.where(on_missing, missing.astype(lp.rhs.dtype), lp.rhs))
-    no = xp.zeros(len(basis), bool)
+    no = xp.zeros_like(size, bool)  # which varies as the lanes do, should `shard_map` ask
     tableau, y, _ = _fresh_tableau(cone, basis, edges, size, 0 * size, no.astype("int32"))
     state = _Round(
         tableau._replace(active=tableau.active & (limit > 0)), y, no, no, no, 0 * size, 0

@@ -219,7 +219,7 @@ def _cell_model(task: Task, outcomes: Any, weights: Any) -> tuple[highs.Model, A
     """Variables: x, the integers, and for CVaR its threshold and each scenario's excess."""
     nx, risk, forms = task.reduced.nx, task.risk, task.reduced.integer_maps
     cost, free = [weights @ outcomes[:, :-1], np.zeros(len(forms))], np.full(len(forms), np.inf)
-    lower, upper = [-np.ones(nx), -free], [np.ones(nx), free]
+    lower, upper = np.append(-np.ones(nx), -free), np.append(np.ones(nx), free)
     if risk is not None:
         outcomes, weights = outcomes[weights > 0], weights[weights > 0]
         size = abs(outcomes[:, :-1]).max() or 1.0
@@ -230,12 +230,11 @@ def _cell_model(task: Task, outcomes: Any, weights: Any) -> tuple[highs.Model, A
             [tail],
             tail * weights[:n] / (1 - risk.level or 1),
         ]
-        lower, upper = [*lower, [-np.inf], np.zeros(n)], [*upper, np.full(n + 1, np.inf)]
+        lower, upper = np.r_[lower, -np.inf, np.zeros(n)], np.r_[upper, np.full(n + 1, np.inf)]
     total = sum(map(len, cost))
     rows = np.hstack([forms[:, :-1], -np.eye(len(forms), total - nx)])
     integer = (np.arange(total) >= nx) & (np.arange(total) < nx + len(forms))
-    bounds = np.concatenate(lower), np.concatenate(upper)
-    model = highs.Model(rows, -forms[:, -1], *bounds, row_lower=-forms[:, -1], integer=integer)
+    model = highs.Model(rows, -forms[:, -1], lower, upper, row_lower=-forms[:, -1], integer=integer)
     if risk is not None:
         from scipy import sparse
 

@@ -32,7 +32,7 @@ def solutions(tasks: Sequence[Task], stops: Sequence[Status]) -> list[Solution |
     ]
     # The user's own rows are solved, so that the check covers the presolve as well.
     followers = {i: scaled_follower(tasks[i].reduced.problem, tasks[i].ties) for i in sampled}
-    responses = {}
+    responses: dict[int, Any] = {}
     for group in grouped(sampled, lambda i: (followers[i].A.shape, followers[i].B.shape)):
         costs = [tasks[i].objective.costs for i in group]  # type: ignore[union-attr]
         counts = [len(sample) for sample in costs]

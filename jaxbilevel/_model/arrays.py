@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,12 @@ from jaxtyping import Float
 from jaxbilevel._model.errors import InputError, SizeLimitError
 from jaxbilevel._model.limits import MAX_COST_ENTRIES
 
-Array = jax.Array | np.ndarray
-"""A NumPy array on the host, or a JAX array, which may be traced."""
+# A NumPy array on the host, or a JAX array, which may be traced. A kernel returns the kind that it
+# is given, which a union cannot tell a type checker.
+if TYPE_CHECKING:
+    Array = Any
+else:
+    Array = jax.Array | np.ndarray
 
 
 def is_traced(tree: Any) -> bool:

@@ -81,7 +81,7 @@ class Nodes:
     def keeping(self, pairs: Bool[np.ndarray, " pairs"]) -> tuple["Nodes", Int[np.ndarray, " k"]]:
         """Without the other pairs and the nodes that lose a whole term; and which nodes stay."""
         counts = np.add.reduceat(pairs, self.starts.ravel(), dtype=int).reshape(self.counts.shape)
-        alive = counts.all(1)
+        alive = counts.min(1) > 0
         index, pair_index = np.flatnonzero(alive), np.flatnonzero(pairs & self.per_pair(alive))
         kept = self._copy(index, pair_index)
         kept.counts = counts[index]
