@@ -103,12 +103,12 @@ def _for_one_point(block: Any, differentiate: Any) -> Any:
 def _general_jvp(block: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiate the block itself, in those arguments that move."""
     leaves, tree = jax.tree.flatten(primals)
-    changes = tree.flatten_up_to(tangents)
+    changes = jax.tree.leaves(tangents)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def function(*moved: Any) -> Any:
         current = dict(zip(moving, moved, strict=True))
-        theta, x = tree.unflatten([current.get(i, leaf) for i, leaf in enumerate(leaves)])
+        theta, x = jax.tree.unflatten(tree, [current.get(i, a) for i, a in enumerate(leaves)])
         return jax.tree.map(lambda array: array[0], block(theta, x[None]))
 
     return jax.jvp(function, [leaves[i] for i in moving], [changes[i] for i in moving])

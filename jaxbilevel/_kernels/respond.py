@@ -128,8 +128,8 @@ def respond_lanes(
 def _respond(follower: Follower, x: Any, c: Any, basis: Any, max_steps: int | None) -> Response:
     dtype = working_dtype(x, c)
     follower, x, c = jax.tree.map(lambda array: array.astype(dtype), (follower, x, c))
-    lanes = jax.tree.map(lambda array: array[None], (x, c, basis))
-    response = jax.tree.map(lambda array: array[0], respond_lanes(follower, *lanes, max_steps))
+    x, c, basis = jax.tree.map(lambda array: array[None], (x, c, basis))
+    response = jax.tree.map(lambda array: array[0], respond_lanes(follower, x, c, basis, max_steps))
     solved = response.status == ResponseStatus.OPTIMAL.value
     return response._replace(y=jnp.where(solved, response.y, jnp.nan))
 

@@ -1,6 +1,7 @@
 """The leader's outcomes from a table of pieces: no LP is solved."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -39,7 +40,7 @@ class Table:
 
     def points_per_chunk(self) -> int:
         """How many points to evaluate together."""
-        on_cpu = min(512, max(8, (1 << 18) // self.n_columns))
+        on_cpu = min(512, max(32, (1 << 22) // self.n_columns))  # short loops are mostly overhead
         return chunk_size(on_cpu, 8 * self.n_columns * self.outputs[0].size)
 
     def column_weights(self, weights: Float[Array, " scenarios"]) -> Float[Array, " columns"]:
@@ -67,24 +68,48 @@ class Table:
 
 
 def _locate(scores: Any, first_tile: Any, x: Float[Array, "nx points"]) -> Any:
-    """The index in `outputs` of the piece at each point, for each column."""
+    """The index in `outputs` of the piece at each point, for each column.
+
+    The loops select along the points, which vectorises; an argmax is several times slower.
+    """
     shape = (SCENARIOS_PER_TILE, x.shape[1])
     place = jnp.arange(SCENARIOS_PER_TILE, dtype=jnp.int32)[:, None]
+    lowest = jnp.full_like(x, -jnp.inf, shape=shape)
 
-    def scan_tile(tile: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        # Selects along the points vectorise; an argmax over the slots is several times slower.
-        best, winner = state
+    def slots(tile: Any) -> Iterator[tuple[Any, Any]]:
         for slot, maps in enumerate(scores[tile]):
             score = _affine([term[:, None] for term in maps.T], [row[None] for row in x])
-            winner = jnp.where(score > best, tile * SLOTS_PER_TILE + slot, winner)
-            best = jnp.where(score > best, score, best)
-        return best, winner
+            yield tile * SLOTS_PER_TILE + slot, score
 
-    def scan_band(limits: tuple[Any, Any]) -> Any:
-        start = jnp.full_like(x, -jnp.inf, shape=shape), jnp.zeros_like(x, jnp.int32, shape)
-        return jax.lax.fori_loop(*limits, scan_tile, start)[1] * SCENARIOS_PER_TILE + place
+    def best_slot(first: Any, end: Any) -> Any:
+        def scan_tile(tile: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            best, winner = state
+            for slot, score in slots(tile):
+                winner = jnp.where(score > best, slot, winner)
+                best = jnp.where(score > best, score, best)
+            return best, winner
 
-    return jax.lax.map(scan_band, (first_tile[:-1], first_tile[1:])).reshape(-1, x.shape[1])
+        start = lowest, jnp.zeros_like(lowest, jnp.int32)
+        return jax.lax.fori_loop(first, end, scan_tile, start)[1]
+
+    def best_slot_from_bits(first: Any, end: Any) -> Any:
+        """Twice as fast: float64 can spare the last bits of each score to name its slot."""
+        offset, count = first * SLOTS_PER_TILE, (end - first) * SLOTS_PER_TILE
+        mask = ((1 << (32 - jax.lax.clz(jnp.maximum(count - 1, 0)))) - 1).astype(jnp.int64)
+
+        def scan_tile(tile: Any, best: Any) -> Any:
+            for slot, score in slots(tile):
+                bits = (score.view(jnp.int64) & ~mask) | (slot - offset).astype(jnp.int64)
+                named = bits.view(jnp.float64)  # NaN in an empty slot, which never wins
+                best = jnp.where(named > best, named, best)
+            return best
+
+        best = jax.lax.fori_loop(first, end, scan_tile, lowest)
+        return jnp.where(count > 0, offset, 0) + (best.view(jnp.int64) & mask).astype(jnp.int32)
+
+    scan_band = best_slot_from_bits if x.dtype == jnp.float64 else best_slot
+    winners = jax.lax.map(lambda band: scan_band(*band), (first_tile[:-1], first_tile[1:]))
+    return (winners * SCENARIOS_PER_TILE + place[None]).reshape(-1, x.shape[1])
 
 
 def _affine(terms: Any, coordinates: list[Any]) -> Any:

@@ -131,6 +131,11 @@ def test_a_problem_survives_copying_and_jit(clone):
     assert (q.sense, q.name, q.x_integer, q.b.tolist()) == ("max", "toy", (True, False), [1, 1])
 
 
+def test_replace_can_add_rows_in_one_level_alone():
+    p = problem().replace(B_leader=[[1]], b_leader=[1], A_eq=[[1, 1]], b_eq=[1])
+    assert (p.A_leader.tolist(), p.B_eq.tolist()) == ([[0, 0]], [[0]])
+
+
 def test_a_box_fills_only_the_missing_bounds():
     assert problem(x_bounds=(0, None)).with_box(9).x_bounds.tolist() == [[0, 9]] * 2
     with pytest.raises(jb.InputError, match="larger box"):
