@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbilevel._geometry.bases import Bases, mixed, stacked_followers
-from jaxbilevel._geometry.followers import solve_followers
+from jaxbilevel._geometry.lp import run_simplex
 from jaxbilevel._geometry.pieces import settle
 from jaxbilevel._geometry.polytopes import empty_rows, facets, packed
 from jaxbilevel._geometry.reduced import Reduced, generic_interior_x
 from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._kernels.respond import Follower, follower_programs
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError, SizeLimitError, UnboundedError
 from jaxbilevel._model.limits import MAX_DENSE_ENTRIES
@@ -105,7 +106,8 @@ class _Walk:
         """The bases of all vertices above one generic point."""
         x, owner = generic_interior_x(self.reduced), np.zeros(1, int)
         cost = np.asarray(self.followers.tie_costs[:, -1])
-        found = solve_followers(self.followers, owner, x[None], cost)
+        follower = Follower(*(array[0] for array in self.followers))
+        found = run_simplex(*follower_programs(follower, x[None], cost), compiled=False)
         if found.status[0] not in (ResponseStatus.OPTIMAL, ResponseStatus.UNBOUNDED):
             raise NumericalError("The follower has no optimal basis inside the leader's set.")
         if found.status[0] or not self.finite[found.basis].all():
@@ -113,7 +115,11 @@ class _Walk:
         no_wall = np.zeros((1, len(x) + 1))
         basis, _ = settle(self.followers, owner, cost, np.asarray(found.basis), no_wall)
         layers = [self._admit(basis)]
+        n, is_facet = self.reduced.ny, np.zeros(len(self.finite), bool)
         while len(basis := layers[-1]):
+            # A simple polytope with these facets has at least so many vertices (Barnette).
+            is_facet[basis] = True
+            self._check_size((n - 1) * int(is_facet.sum()) - (n + 1) * (n - 2))
             parts = self.parts(len(basis))
             layers.append(np.concatenate([self._along_edges(basis[part], x) for part in parts]))
         return np.concatenate(layers)
@@ -187,14 +193,17 @@ class _Walk:
         keys = self.hashes[basis].sum(1)
         new = _unseen(keys, self.seen)
         self.seen.update(keys[new].tolist())
-        if len(self.seen) > self.max_pieces:
+        self._check_size(len(self.seen))
+        return basis[new]
+
+    def _check_size(self, n_pieces: int) -> None:
+        if n_pieces > self.max_pieces:
             raise self._too_many("pieces for a limit of")
-        if len(self.seen) * self.reduced.ny * (self.reduced.nx + 1) > MAX_DENSE_ENTRIES:
+        if n_pieces * self.reduced.ny * (self.reduced.nx + 1) > MAX_DENSE_ENTRIES:
             raise SizeLimitError(
                 f"The fiber map holds more than {MAX_DENSE_ENTRIES:,} numbers, which is the "
                 f"limit. {_REMEDY}"
             )
-        return basis[new]
 
     def _bases(self, basis: Any) -> _PerturbedBases:
         return _PerturbedBases(self.followers, np.zeros(len(basis), int), basis)

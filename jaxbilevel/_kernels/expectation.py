@@ -40,6 +40,8 @@ class WeightedPieces(NamedTuple):
     """Over the pieces of each polytope: the weighted losses, then the probabilities."""
     interior: Float[Any, " nx"]
     """A point of the leader's set on no wall."""
+    outwards: Float[Any, " planes"]
+    """±1 for a plane that bounds the leader's set: the sign of a shift that widens it. Else 0."""
 
 
 @jax.tree_util.register_dataclass
@@ -97,10 +99,13 @@ def _chamber(
     """
     inside = (pieces.polytopes.excess(points) <= allowed[None]).any(0)
     tolerance = tolerances.simplex_tolerances(points.dtype).boundary
+    # In a sliver, no short step would bring back a point that rounding has put outside.
+    widening = 2 * pieces.outwards[:, None] * allowed[None]
 
     def attempt(state: Any) -> Any:
         step, held, done = state
-        trial = pieces.polytopes.excess(points + step * (pieces.interior[None] - points)) < 0
+        moved = points + step * (pieces.interior[None] - points)
+        trial = pieces.polytopes.excess(moved, widening) < 0
         total = product(pieces.sums[:, -1], trial.astype(points.dtype))
         held = jnp.where(done[None], held, trial)
         return step * _STEP_GROWTH, held, done | (abs(total - 1) <= tolerance)

@@ -23,10 +23,17 @@ class Polytopes(NamedTuple):
     sides: Int[Any, "polytopes walls"]
     """`2 · plane` for a row of `planes`, and `2 · plane + 1` for its opposite."""
 
-    def excess(self, points: Float[Array, "points nx"]) -> Float[Array, "polytopes points"]:
-        """How far each point is beyond the worst wall of each polytope; negative inside."""
+    def excess(
+        self, points: Float[Array, "points nx"], shift: Any = 0.0
+    ) -> Float[Array, "polytopes points"]:
+        """How far each point is beyond the worst wall of each polytope; negative inside.
+
+        `shift` is added to the `b` of each plane, and may differ from point to point.
+        """
         xp = namespace(self, points)
-        beyond = product(self.planes[:, :-1], points.T) - self.planes[:, -1:]
+        beyond = product(self.planes[:, :-1], points.T) - (self.planes[:, -1:] + shift)
+        # A point exactly on a plane goes to one side, or a strict test would lose it on both.
+        beyond = xp.where(beyond == 0, -float(np.finfo(np.float32).tiny), beyond)
         both = xp.stack([beyond, -beyond], axis=1).reshape(-1, len(points))
         return both[self.sides].max(1)
 

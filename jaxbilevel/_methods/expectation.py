@@ -95,8 +95,10 @@ def expectation_of(
     np.add.at(
         sums, polytope, np.column_stack([losses, np.ones(len(used))]) * probabilities[:, None]
     )
+    occurs = np.isin(np.arange(2 * len(polytopes.planes)), polytopes.sides).reshape(-1, 2)
+    outwards = occurs @ np.array([1.0, -1.0])  # an inner wall has pieces on both sides
     weighted = WeightedPieces(
-        polytopes, polytope, probabilities, losses, sums, generic_interior_x(reduced)
+        polytopes, polytope, probabilities, losses, sums, generic_interior_x(reduced), outwards
     )
     return Expectation(
         *(weighted, user_maps(reduced, pieces.maps[first]), frame_of(reduced), np.float64(error)),

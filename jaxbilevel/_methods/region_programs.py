@@ -75,9 +75,8 @@ class SamplePrograms(Programs):
     def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
         task, batch, n = self.task, self.batch, len(self.task.costs)
         lanes = points.repeat(n, axis=0), np.tile(task.costs, (len(points), 1))
-        found = solve_followers(
-            task.reduced.follower(task.ties), None, *lanes, expected=expected * n
-        )
+        owner = np.zeros(len(points) * n, int)
+        found = solve_followers(batch.followers, owner, *lanes, expected=expected * n)
         solved = np.flatnonzero(~found.status.reshape(-1, n).any(1))
         owner = np.zeros(len(solved), int)
         cells: Iterator[Cell] = iter([])

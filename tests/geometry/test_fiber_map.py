@@ -128,5 +128,8 @@ def test_an_unbounded_follower_is_refused(y_bounds):
 def test_a_large_map_and_a_traced_problem_are_refused():
     with pytest.raises(jb.SizeLimitError, match=r"max_pieces=1,000.*BranchAndBound"):
         jb.fiber_map(jb.instances.knapsack(40), max_pieces=1000)
+    with pytest.raises(jb.SizeLimitError):
+        jb.fiber_map(jb.instances.knapsack(300))
+    assert jb.fiber_map(jb.instances.knapsack(3), max_pieces=19).n_pieces == 19
     with pytest.raises(jb.InputError, match="traced"):
         jax.jit(jb.fiber_map)(jb.instances.diamond())
