@@ -25,7 +25,7 @@ def build_table(
     """The table of a cost sample, and the rows that keep x where the follower is feasible."""
     costs, n = reduced.reduced_costs(costs), len(costs)
     inside = np.tile(generic_interior_x(reduced), (n, 1))
-    check_bounded(solve_followers(reduced.follower(ties), None, inside, costs).status)
+    check_bounded(np.asarray(solve_followers(reduced.follower(ties), None, inside, costs).status))
     pieces, group = merged(scenario_pieces([reduced], np.zeros(n, int), costs, ties, max_pieces), n)
     if pieces.tied.any():
         raise NumericalError("A table cannot hold coupling rows that the follower's ties change.")

@@ -52,7 +52,7 @@ def unit_rows(matrix: Float[Array, "*batch m n"]) -> Float[Array, "*batch m"]:
 def unit_max(vectors: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     """Each vector divided by its largest magnitude, unless it is zero."""
     xp = namespace(vectors)
-    largest = abs(vectors).max(-1, keepdims=True)
+    largest = xp.abs(vectors).max(-1, keepdims=True)
     return vectors / xp.where(largest > 0, largest, 1)
 
 

@@ -59,7 +59,7 @@ class Solved:
         c = jnp.repeat(self.costs, shape[1], axis=0)
         response = respond_lanes(self.follower, x, c)
         z = jnp.concatenate([x, response.y, jnp.ones_like(x[:, :1])], axis=1)
-        status = response.status
+        status = jnp.asarray(response.status)
         if len(self.coupling):
             coupling = self._coupling_status(*jax.lax.stop_gradient((x, c, z)))
             status = jnp.where(status == 0, coupling, status)
@@ -77,7 +77,7 @@ class Solved:
 
         def fails_with_ties(row: Any) -> Any:
             tie_cost = tie_sign(self.ties) * unit_max(row[nx:-1] * follower.y_scale)
-            tilted = follower._replace(tie_costs=follower.tie_costs.at[0].set(tie_cost))
+            tilted = follower._replace(tie_costs=jnp.stack([tie_cost, follower.tie_costs[1]]))
             found = respond_lanes(tilted, x, c)
             endless = (found.status != 0) & (self.ties == "pessimistic")
             return endless | ((found.status == 0) & fails(row[None], z.at[:, nx:-1].set(found.y)))

@@ -166,7 +166,14 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some keywords changed. The new values may be traced."""
-        copy = Problem(**{field: getattr(self, field) for field in KEYWORDS} | changes)
+        kept = {field: getattr(self, field) for field in KEYWORDS}
+        for pair in (("A", "B"), ("A_eq", "B_eq"), ("A_leader", "B_leader")):
+            for field, partner in (pair, pair[::-1]):
+                matrix = kept[field]
+                zero = matrix.size == 0 if is_traced(matrix) else not np.any(matrix)
+                if zero and changes.get(partner) is not None:
+                    kept[field] = None  # a zero matrix takes the rows of its new partner
+        copy = Problem(**kept | changes)
         vars(copy)["_boxed"] = frozenset(mark for mark in self._boxed if mark[0] not in changes)
         return copy
 
