@@ -1,10 +1,13 @@
 """Joining the other processes of a cluster job, through `jax.distributed`."""
 
+import contextlib
+from typing import Any
+
 import click
 
 from jaxbilevel._cli.options import Count, Options, given, option, switch, together
 from jaxbilevel._cli.process import reserve_standard_output
-from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.errors import BilevelError, InputError
 
 NAMES = "distributed coordinator processes process_id"
 
@@ -16,9 +19,18 @@ cluster_options = together(
 )
 
 
+def all_or_none(options: Options) -> contextlib.AbstractContextManager[Any]:
+    """A block that fails in every process if it fails in one, which the others would wait for."""
+    if not _is_asked_for(options):
+        return contextlib.nullcontext()
+    from jaxbilevel._geometry.processes import Team
+
+    return Team((InputError, BilevelError))
+
+
 def join(options: Options) -> bool:
     """Join the job if the options ask for it. Returns whether this process reports the result."""
-    if not any(given(options, name) for name in NAMES.split()):
+    if not _is_asked_for(options):
         return True
     address, size, rank = options["coordinator"], options["processes"], options["process_id"]
     if not options["distributed"] and None in (address, size, rank):
@@ -41,3 +53,7 @@ def join(options: Options) -> bool:
             "each --coordinator, --processes and --process-id."
         ) from None
     return jax.process_index() == 0
+
+
+def _is_asked_for(options: Options) -> bool:
+    return any(given(options, name) for name in NAMES.split())

@@ -121,7 +121,7 @@ sample_options = together(
     option("--samples", "N", Count(), f"Scenarios to draw (default {DEFAULT_SAMPLES})."),
     option("--seed", "N", SEED, "The seed of whatever is random (default 0)."),
 )
-exact_option = switch("--exact", "Take the true expectation over a sphere or normal distribution.")
+exact_option = switch("--exact", "Take the true expectation over the distribution, with no sample.")
 objective_options = together(
     option(
         "--ties",

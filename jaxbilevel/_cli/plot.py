@@ -32,7 +32,7 @@ _DOTS_PER_INCH = 150
 @option("--output -o", "FILE", str, "A .png, .svg or .pdf file (default PROBLEM-KIND.png, here).")
 @shared.json_option
 def plot(path: str, **options: Any) -> Exit:
-    """Draw the objective, the chambers, the follower, the outcomes or the progress."""
+    """Draw a picture of the objective, a decision or a solve."""
     from jaxbilevel._cli import inputs
     from jaxbilevel._files.atomic import atomic_file
 

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import re
 import shutil
 import sys
 import textwrap
@@ -20,6 +21,19 @@ Line = tuple[str, str]
 
 _LISTED_VARIABLES = 40
 _DECISION_DIGITS = 11  # enough for a pasted decision on the boundary to stay feasible
+_LIBRARY_TERMS = {
+    "BranchAndBound": "--method branch-and-bound",
+    "LocalSearch": "--method local-search",
+    "MonteCarlo": "--method monte-carlo",
+    "Enumeration": "--method enumeration",
+    "pass distribution.sample(key, n)": "leave out --exact",
+    "Pass distribution.sample(key, n)": "Leave out --exact",
+    "sampling='hit-and-run'": "--sampling hit-and-run",
+    **{f"max_{what}": f"--max-{what}" for what in ("chambers", "faces", "pieces", "memory")},
+}
+_LIBRARY_TERM = re.compile(  # whole words only, so that a file called MonteCarlo.csv keeps its name
+    rf"(?<!\S)({'|'.join(map(re.escape, _LIBRARY_TERMS))})(?=[.,;]?(?:\s|$)|=)"
+)
 _warnings: list[str] = []
 
 
@@ -39,16 +53,21 @@ def show(fields: Mapping[str, Any], lines: Iterable[Line], as_json: bool) -> Non
 
 def failure(status: str, message: str, as_json: bool) -> None:
     """Say why there is no result."""
-    message = " ".join(part.strip() for part in message.split("\n"))
+    message = in_options(" ".join(part.strip() for part in message.split("\n")))
     prefix = "" if status == "interrupted" else click.style("Error: ", fg="red", bold=True)
     click.echo(prefix + printable(message), err=True)
     if as_json:
         show({"status": status, "error": message}, (), True)
 
 
+def in_options(message: str) -> str:
+    """A message of the library, with its remedies named as on the command line."""
+    return _LIBRARY_TERM.sub(lambda term: _LIBRARY_TERMS[term[1]], message)
+
+
 def warn(message: str) -> None:
     """Show a warning now, and keep it for the JSON object."""
-    if message not in _warnings:
+    if (message := in_options(message)) not in _warnings:
         _warnings.append(message)
         # `sys.stderr` itself, since a progress bar redirects it to print above the bar.
         click.echo(f"Warning: {printable(message)}", sys.stderr)
@@ -90,6 +109,13 @@ def json_text(fields: Mapping[str, Any]) -> str:
 def number(value: float | None, digits: int = 9) -> str:
     """A number for people."""
     return "unknown" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"
+
+
+def percent(gap: float | None) -> str:
+    """A relative gap, without its rounding noise."""
+    return (
+        f"{number(round(100 * gap, 7), 3)} %" if gap is not None and gap < math.inf else "unknown"
+    )
 
 
 def count(n: int, noun: str) -> str:

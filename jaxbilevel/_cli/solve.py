@@ -45,11 +45,12 @@ def solve(path: str, **options: Any) -> Exit:
         refuse(options, cluster.NAMES, "splits a sampling run. Add --method monte-carlo.")
     settings = inputs.objective_settings(options)
     speaks = cluster.join(options)
-    if speaks and options["output"] is not None:
-        inputs.check_output(options["output"], path, options["costs"], options["aux"])
-    file = inputs.problem_file(path, options)
-    problem, source = file.problem, inputs.cost_source(file, options)
-    costs = inputs.drawn(source, options)
+    with cluster.all_or_none(options):
+        if speaks and options["output"] is not None:
+            inputs.check_output(options["output"], path, options["costs"], options["aux"])
+        file = inputs.problem_file(path, options)
+        problem, source = file.problem, inputs.cost_source(file, options)
+        costs = inputs.drawn(source, options)
     validation = _validation_settings(source, costs, options) if options["validate"] else None
 
     solution = run_method(problem, costs, name, options, progress=speaks)
@@ -151,9 +152,9 @@ def _lines(problem: Any, solution: Any, fields: dict[str, Any]) -> list[Line]:
         *(decision if math.isfinite(solution.value) else [("Decision", "none was found")]),
         ("Value", number(solution.value)),
         ("Bound", number(solution.bound)),
-        ("Gap", f"{number(100 * solution.gap, 3)} %" if solution.gap < math.inf else "unknown"),
+        ("Gap", report.percent(solution.gap)),
         ("Volume error", _volume_error(solution, fields["volume_error"])),
-        *([("Note", solution.message)] if solution.message else []),
+        *([("Note", report.in_options(solution.message))] if solution.message else []),
     ]
 
 
@@ -196,7 +197,10 @@ def _save(path: str, fields: dict[str, Any]) -> None:
     from jaxbilevel._files.tables import write_csv
 
     if path.lower().endswith(".csv"):
-        write_csv(path, fields["x_names"], [fields["x"].tolist()])
+        if math.isfinite(fields["value"]):
+            write_csv(path, fields["x_names"], [fields["x"].tolist()])
+        else:
+            report.warn(f"There is no decision to save in {path}.")
     else:
         header = {"format": "jaxbilevel-solution", "version": 1}
         saved = header | fields | {"warnings": report.warnings_shown()}

@@ -67,7 +67,7 @@ def several(flag: str, metavar: str, kind: click.ParamType, text: str) -> Any:
 @shared.json_option
 @cluster.cluster_options
 def study(paths: tuple[str, ...], **options: Any) -> Exit:
-    """Solve many problems, crossed with seeds, methods and sample sizes.
+    """Cross problems with seeds, methods and sample sizes.
 
     Each finished run adds one line to the results file. After any stop, the same command goes on
     with the runs that are missing.
@@ -81,7 +81,7 @@ def study(paths: tuple[str, ...], **options: Any) -> Exit:
 
     output = "study.jsonl" if options["output"] is None else options["output"]
     journal, status = None, Exit.ANSWER
-    with report.busy("reading the instances") if speaks else contextlib.nullcontext():
+    with cluster.all_or_none(options), report.busy("reading the instances"):
         plan = Plan(paths, options)
     keys, finished = [run.key for run in plan.runs], None
     try:
@@ -196,7 +196,7 @@ def _conclude(records: list[Record], fields: dict[str, Any], options: Options) -
         f"({fields['resumed']:,} from before, {len(failures):,} failed)"
     )
     lines = [("Runs", text), *map(_summary_line, fields["summary"])]
-    errors = Counter(f"{record['instance']}: {record['error']}" for record in failures)
+    errors = Counter(_failure(record["instance"], record["error"]) for record in failures)
     for error, n in errors.most_common(_LISTED_FAILURES):
         lines.append(("Failed", f"{error} ({count(n, 'run')})"))
     if len(records) < fields["planned"]:
@@ -205,6 +205,10 @@ def _conclude(records: list[Record], fields: dict[str, Any], options: Options) -
         _export(options["csv"], records)
         lines.append(("Table", options["csv"]))
     report.show(fields, lines, options["as_json"])
+
+
+def _failure(instance: str, error: str) -> str:
+    return report.in_options(error if instance in error else f"{instance}: {error}")
 
 
 def _summary(records: list[Record]) -> list[dict[str, Any]]:
@@ -231,9 +235,7 @@ def _summary(records: list[Record]) -> list[dict[str, Any]]:
 
 def _summary_line(entry: dict[str, Any]) -> Line:
     size = "" if entry["samples"] is None else f", {count(entry['samples'], 'sample')}"
-    gap = (
-        "unknown" if entry["largest_gap"] is None else f"{number(100 * entry['largest_gap'], 3)} %"
-    )
+    gap = report.percent(entry["largest_gap"])
     return (
         entry["method"] + size,
         f"{entry['optimal']:,} of {entry['runs']:,} proved, largest gap {gap}, "

@@ -44,7 +44,9 @@ def parse_json(text: str) -> ProblemFile:
         fields = json.loads(text, object_pairs_hook=_without_repeats, parse_int=_integer)
     except json.JSONDecodeError as error:
         raise line_error(
-            error.lineno, f"this is not valid JSON at column {error.colno}: {error.msg}."
+            error.lineno,
+            f"this is not valid JSON at column {error.colno}: {error.msg}. JSON has double quotes "
+            "and null for no limit, and neither comments nor a comma before a closing bracket.",
         ) from None
     if not isinstance(fields, dict):
         raise InputError('The file must hold one JSON object, such as {"d_x": [1], "d_y": [1]}.')

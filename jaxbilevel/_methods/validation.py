@@ -191,6 +191,7 @@ def _gap(own: Any, results: list[Solution | BilevelError], sign: float, confiden
     if len(solved) < len(results) or not np.isfinite(bounds).all():
         return _Gap(math.inf, math.inf, math.inf)
     gaps = own - bounds  # negative only where x breaks a replication's coupling rows
+    gaps[abs(gaps) <= tolerances.ZERO * abs(own)] = 0
     estimate = float(gaps.mean())
     bound = estimate + _margin(gaps, confidence)
     return _Gap(max(estimate, 0.0), max(bound, 0.0), float((values - bounds).mean()))

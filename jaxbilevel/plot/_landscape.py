@@ -105,6 +105,7 @@ def chambers(
         _mark(ax, view.decision(x), x)
     ax.use_sticky_edges = False
     ax.margins(0.04)
+    ax.locator_params(nbins=6)
     _colour_bar(ax, colours, view)
     label(ax, f"{view.title}: {len(polygons):,} chambers", *view.problem.x_names)
     return legend_below(ax)

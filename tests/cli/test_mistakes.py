@@ -72,6 +72,14 @@ def test_a_mistake_gets_one_message_before_any_solve(cli, monkeypatch, command, 
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
+def test_remedies_are_named_as_options_and_file_names_are_kept(cli):
+    assert (
+        "--method branch-and-bound" in cli("solve diamond.json --method enumeration --cvar 0.5").err
+    )
+    assert "--max-chambers=1" in cli("info diamond.json --chambers --max-chambers 1").err
+    assert "read MonteCarlo.json:" in cli("solve MonteCarlo.json").err
+
+
 @pytest.mark.parametrize(
     ("command", "fields", "status"),
     [
