@@ -22,9 +22,10 @@ def main():
     print("The change in the planner's expected cost, per unit more of")
     rows = [f"{name} capacity" for name in problem.y_names[: len(b) - 1]] + ["coal stock"]
     seasons = [f"demand in season {t + 1}" for t in range(len(demand))]
-    for name, slope in zip(rows + seasons, [*by_row, *by_demand], strict=True):
+    slopes = by_row.tolist() + by_demand.tolist()
+    for name, slope in zip(rows + seasons, slopes, strict=True):
         print(f"  {name:24}{slope:8.2f}")
-    return value, (b, demand), (by_row, by_demand)
+    return problem, costs, plan, slopes
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import oracles
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -14,17 +15,21 @@ def run(name, *arguments):
 
 def test_the_network_learns_nearly_optimal_decisions():
     pytest.importorskip("optax")
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):  # as Optax needs
         untrained, trained, best = run("train_network")
     assert untrained < 0.9 * best and 0.98 * best < trained <= best + 1e-5
 
 
 def test_sensitivities_agree_with_differences():
-    value, (b, demand), (by_row, by_demand) = run("sensitivity")
-    steps = np.random.default_rng(0).normal(size=len(b) + len(demand)) * 1e-5
-    in_b, in_demand = np.split(steps, [len(b)])
-    change = value(b + in_b, demand + in_demand) - value(b - in_b, demand - in_demand)
-    assert change / 2 == pytest.approx(by_row @ in_b + by_demand @ in_demand, rel=1e-5)
+    problem, costs, plan, slopes = run("sensitivity")
+    steps = np.random.default_rng(0).normal(size=len(slopes)) * 1e-4
+
+    def value(step):
+        in_b, in_demand = np.split(step, [len(problem.b)])
+        moved = problem.replace(b=problem.b + in_b, b_eq=problem.b_eq + in_demand)
+        return oracles.theta(moved, plan, costs)
+
+    assert (value(steps) - value(-steps)) / 2 == pytest.approx(np.dot(slopes, steps), rel=1e-5)
 
 
 def test_larger_samples_promise_less_and_deliver_more():

@@ -78,7 +78,8 @@ def _draw(kind: str, arguments: tuple[Any, ...], variables: Any, **settings: Any
     if kind == "progress":
         jb.plot.progress(arguments[-1], ax=settings["ax"])
     elif kind == "slice":
-        jb.plot.slice_through(*arguments, variables, **settings)
+        problem, costs, x = arguments
+        jb.plot.slice_through(problem, costs, x, variables, **settings)
     else:
         if kind == "belief":
             del settings["risk"]

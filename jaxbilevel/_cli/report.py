@@ -35,12 +35,15 @@ _LIBRARY_TERM = re.compile(  # whole words only, so that a file called MonteCarl
     rf"(?<!\S)({'|'.join(map(re.escape, _LIBRARY_TERMS))})(?=[.,;]?(?:\s|$)|=)"
 )
 _warnings: list[str] = []
+_printed: list[str] = []
 
 
 def show(fields: Mapping[str, Any], lines: Iterable[Line], as_json: bool) -> None:
     """Print a command's result in the form that was asked for."""
     if as_json:
-        click.echo(json_text({**fields, "warnings": _warnings}))
+        if not _printed:  # Ctrl-C just after the result must not add a second object
+            _printed.append(json_text({**fields, "warnings": _warnings}))
+            click.echo(_printed[0])
         return
     lines = [(printable(label), printable(text)) for label, text in lines]
     indent = max(len(label) for label, _ in lines) + 2
@@ -82,6 +85,7 @@ def warnings_shown() -> list[str]:
 def showing_warnings() -> Iterator[None]:
     """Show Python's warnings as ours, without their source lines."""
     _warnings.clear()
+    _printed.clear()
     with warnings.catch_warnings():
         warnings.simplefilter("always", BilevelWarning)
         warnings.filterwarnings("ignore", ".*persistent compilation cache")  # it only saves time

@@ -64,7 +64,7 @@ def solve(path: str, **options: Any) -> Exit:
     try:
         if validation is not None and status is Exit.ANSWER:
             with report.busy("validating"):
-                found = jb.validate(problem, solution, source.costs, **validation, **settings)
+                found = jb.validate(problem, solution, **validation, **settings)
             fields["validation"] = found.as_dict()
             lines += _validation_lines(found)
     except KeyboardInterrupt:
@@ -124,6 +124,7 @@ def _validation_settings(source: Any, costs: Any, options: Options) -> dict[str,
     refuse(options, "exact", "leaves no sampling error for --validate. Leave one of them out.")
     check_tail(inputs.objective_settings(options)["risk"], options["fresh"] or DEFAULT_FRESH)
     settings = {
+        "distribution": source.costs,
         "key": inputs.derived_key(options, 2),
         "n_scenarios": len(costs.costs),
         "n_fresh": options["fresh"],

@@ -1,5 +1,6 @@
 """What shows only in a process of its own."""
 
+import signal
 from pathlib import Path
 
 import jax
@@ -48,6 +49,12 @@ def test_ctrl_c_during_the_import_of_jax_ends_cleanly(start):
     )
     status, _, err = start("solve dispatch.json", CTRL_C + hook).finish()
     assert status == 130 and err.strip() in ("", "Interrupted.")
+
+
+def test_ctrl_c_while_saving_loses_nothing_and_prints_one_object(cli, monkeypatch):
+    monkeypatch.setattr("os.fsync", lambda _: signal.raise_signal(signal.SIGINT))
+    result = cli("solve diamond.json --json -o x.csv")
+    assert (result.status, result.json["status"]) == (130, "optimal") and Path("x.csv").exists()
 
 
 def test_ctrl_c_during_the_validation_keeps_the_answer(cli, monkeypatch):
