@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxbilevel._geometry.devices import map_threads, run_blocks
 from jaxbilevel._kernels import bounds
 from jaxbilevel._kernels.bounds import Boxed, Minima, State
-from jaxbilevel._kernels.chunks import bucket, chunk_size, map_chunks
+from jaxbilevel._kernels.chunks import bucket, chunk_size, map_chunks, slices
 
 _COMPILE_LANES = 600_000  # about what NumPy solves while one kernel compiles, on a CPU
 _ACCELERATOR_ADVANTAGE = 10
@@ -46,7 +46,7 @@ def box_minima(
     step = -(-lanes // -(-rows.size // _EAGER_ENTRIES))
     if step == lanes:
         return solve(slice(None))
-    parts = map_threads(solve, (slice(start, start + step) for start in range(0, lanes, step)))
+    parts = map_threads(solve, slices(lanes, step))
     return Minima(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbilevel._geometry.bases import Bases, stacked_followers
 from jaxbilevel._geometry.fiber_map import shared_walls
 from jaxbilevel._geometry.reduced import Reduced
-from jaxbilevel._kernels.chunks import power_of_two_below
+from jaxbilevel._kernels.chunks import power_of_two_below, slices
 from jaxbilevel._kernels.pivoting import lexicographic_sign
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.distributions import (
@@ -121,12 +121,12 @@ def _counted(
         # Half a grid step keeps the points off 0, whose Gaussian quantile is infinite.
         uniform = sobol.random(n) + 0.5 ** (_SOBOL_BITS + 1)
         costs = reduced.reduced_costs(_quantiles(distribution, uniform)).T
-        for part in (slice(start, start + step) for start in range(0, len(directions), step)):
+        for part in slices(len(directions), step):
             check()
             signs = np.packbits(directions[part] @ costs > threshold[part], axis=1)
             rises[part, 0] = np.ascontiguousarray(signs).view(np.uint64)
         rises[:, 1] = ~rises[:, 0]
-        for part in (slice(start, start + 8 * step) for start in range(0, len(edges), 8 * step)):
+        for part in slices(len(edges), 8 * step):
             inside = np.bitwise_and.reduce(rises.reshape(-1, n // 64)[sides[part]], axis=1)
             count[part] = np.bitwise_count(inside).sum(1)
     if not _has_spread(distribution):

@@ -1,7 +1,9 @@
 """The constraints as one scaled system, from which equalities are eliminated."""
 
 import dataclasses
+from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -33,28 +35,33 @@ class System:
     """Which of the user's variables each z is a multiple of."""
 
 
-def scaled_system(problem: Problem) -> System:
-    """The system of `problem` without its stated equalities, and without its coupling rows."""
-    p, n = problem, problem.nx + problem.ny
-    own = np.ones(len(p.b_leader), bool) if p.B_leader is None else ~p.B_leader.any(1)
+def scaled_systems(problems: Sequence[Problem]) -> list[tuple[System, Float[np.ndarray, "k n+1"]]]:
+    """For problems of one layout, each system without its coupling rows, and its equalities."""
+    p = jax.tree.map(lambda *arrays: np.stack(arrays), *problems)
+    n = p.nx + p.ny
+    own = np.ones(p.b_leader.shape, bool) if p.B_leader is None else ~p.B_leader.any(2)
     blocks = [
         (p.A, p.B, p.b),
-        (p.A_leader[own], 0, p.b_leader[own]),
+        (p.A_leader * own[..., None], 0, p.b_leader * own),
         (p.A_eq, p.B_eq, p.b_eq),
         (p.A_leader_eq, 0, p.b_leader_eq),
     ]
-    ends = np.cumsum([len(b) for _, _, b in blocks])
-    rows = np.empty((ends[-1], n + 1))
+    ends = np.cumsum([b.shape[1] for _, _, b in blocks])
+    rows = np.empty((len(problems), ends[-1], n + 1))
     for end, (A, B, b) in zip(ends, blocks, strict=True):
-        block = rows[end - len(b) : end]
-        block[:, : p.nx], block[:, p.nx : n], block[:, n] = A, B, b
-    bounds = np.concatenate([p.x_bounds, p.y_bounds])
-    scale = column_scales(rows[:, :n], rows[:, n], bounds)
-    rows[:, :n] *= scale
-    rows *= unit_rows(rows[:, :n])[:, None]
-    to_user = scale[:, None] * np.eye(n, n + 1)
-    system = System(p.nx, rows[: ends[1]], bounds / scale[:, None], to_user, np.arange(n))
-    return eliminate(system, rows[ends[1] :])
+        block = rows[:, end - b.shape[1] : end]
+        block[..., : p.nx], block[..., p.nx : n], block[..., n] = A, B, b
+    bounds = np.concatenate([p.x_bounds, p.y_bounds], axis=1)
+    scale = column_scales(rows[..., :n], rows[..., n], bounds)[..., None]
+    rows[..., :n] *= scale.mT
+    rows *= unit_rows(rows[..., :n])[..., None]
+    return [
+        (
+            System(p.nx, own[: ends[1]], limits, size * np.eye(n, n + 1), np.arange(n)),
+            own[ends[1] :],
+        )
+        for own, limits, size in zip(rows, bounds / scale, scale, strict=True)
+    ]
 
 
 def eliminate(system: System, equalities: Float[np.ndarray, "k n+1"]) -> System:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbilevel._geometry.lp import COMPILE_WORK, run_simplex, settle_with_highs, work
+from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._kernels.respond import Follower, follower_programs
 from jaxbilevel._kernels.simplex import Vertices
@@ -34,7 +35,7 @@ def solve_followers(
     compiled = work(max(expected, len(x)), m, n) > COMPILE_WORK
     step = max(1, _ENTRIES_AT_ONCE // ((m + 2 * n) * (1 if owner is None else n)))
     parts = []
-    for part in (slice(start, start + step) for start in range(0, max(len(x), 1), step)):
+    for part in slices(max(len(x), 1), step):
         own = followers if owner is None else Follower(*(a[owner[part]] for a in followers))
         lp, size = follower_programs(own, x[part], costs[part])
         found = run_simplex(lp, size, compiled=compiled)

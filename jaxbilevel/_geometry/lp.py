@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxbilevel._geometry import highs
 from jaxbilevel._geometry.devices import run_blocks
-from jaxbilevel._kernels.chunks import chunk_size, map_chunks
+from jaxbilevel._kernels.chunks import chunk_size, map_chunks, power_of_two_below, slices
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, Tableau, generic_cost, pivot
 from jaxbilevel._kernels.scaling import unit_max
 from jaxbilevel._kernels.simplex import Vertices, dual_simplex, lanes_per_chunk
@@ -44,16 +44,18 @@ def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) 
     size = np.full(lanes, size, dtype=float)
     if compiled is None:
         compiled = work(lanes, m, n) > COMPILE_WORK
-    if compiled and lanes:
+    chunk = lanes_per_chunk(m, n)
+    if compiled and lanes >= min(chunk, _FEW_PROGRAMS):
         per_lane = lp.rows.ndim == 3
         shared, own = ((), lp) if per_lane else ((lp.rows, lp.tie_costs), (lp.rhs, lp.cost))
-        block = chunk_size(16 * lanes_per_chunk(m, n), 8 * (m + 2 * n) * (n + 4))
+        chunks = min(16, power_of_two_below(COMPILE_WORK / work(chunk, m, n)))
+        block = chunk_size(chunks * chunk, 8 * (m + 2 * n) * (n + 4))
         return run_blocks(_simplex_kernel, shared, (own, size), block)
     step = max(8, _EAGER_ENTRIES // ((n + 2) * (m + n)))
     with np.errstate(all="ignore"):
         parts = [
             dual_simplex(_lanes(lp, part), size[part], pivot_loop=_pivot_eagerly)
-            for part in (slice(start, start + step) for start in range(0, max(lanes, 1), step))
+            for part in slices(max(lanes, 1), step)
         ]
     return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
 

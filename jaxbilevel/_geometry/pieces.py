@@ -1,5 +1,6 @@
 """The pieces of each scenario: the bases that are optimal on some part of the leader's set."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,9 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._geometry.bases import Bases, basis_keys, dual_pivots, mixed, stacked_followers
+from jaxbilevel._geometry.devices import map_threads
 from jaxbilevel._geometry.followers import solve_followers
 from jaxbilevel._geometry.polytopes import empty_rows, facets, packed, stack_rows
 from jaxbilevel._geometry.reduced import Reduced, generic_interior_x
+from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.respond import Follower
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError, SizeLimitError
@@ -18,6 +21,8 @@ from jaxbilevel._model.scenarios import Ties, tie_sign
 _TIE = tolerances.simplex_tolerances(np.float64).dual
 _ENTRIES_AT_ONCE = 1 << 21
 _PROBED_SCENARIOS = 2
+_THREADS = 4
+_FEWEST_PER_THREAD = 200
 
 
 class Pieces(NamedTuple):
@@ -146,12 +151,15 @@ class _Walk:
             if len(seen) > limit:
                 raise SizeLimitError(f"The scenarios have more than {stated_limit:,} pieces.")
             reached = [(scenario[:0], basis[:0])]
-            for part in (slice(start, start + step) for start in range(0, len(scenario), step)):
-                pieces, *neighbours = self._visit(scenario[part], basis[part], seen)
-                parts.append(pieces)
-                visited += len(pieces.key)
+            visit = functools.partial(self._visit, seen=seen)
+            for wave in slices(len(scenario), _THREADS * step):
+                size = min(step, max(_FEWEST_PER_THREAD, -(-len(scenario[wave]) // 2)))
+                jobs = [(scenario[wave][s], basis[wave][s]) for s in slices(len(basis[wave]), size)]
+                for pieces, *neighbours in map_threads(lambda job, f=visit: f(*job), jobs):
+                    parts.append(pieces)
+                    reached.append(tuple(neighbours))
+                    visited += len(pieces.key)
                 check(share * visited / len(seen))
-                reached.append(tuple(neighbours))
             scenario, basis = map(np.concatenate, zip(*reached, strict=True))
         return joined(parts)
 

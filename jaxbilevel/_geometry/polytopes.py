@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float
 
 from jaxbilevel._geometry import highs
 from jaxbilevel._geometry.boxes import box_minima, worth_compiling
+from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.pivoting import pick
 from jaxbilevel._model import tolerances
 
@@ -58,7 +59,7 @@ def facets(
         return needed
     compiled = worth_compiling(max(expected, len(rows)) * counts.mean())
     step = max(1, _ENTRIES_AT_ONCE // (width * width * (n + 1)))
-    for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+    for part in slices(len(rows), step):
         candidates = packed(rows[part], needed[part], width)
         real = np.arange(width) < counts[part, None]
         found = _by_intervals(candidates) if n <= 2 else _by_programs(candidates, real, compiled)

@@ -12,14 +12,14 @@ from jaxbilevel._geometry.elimination import (
     System,
     bound_rows,
     eliminate,
-    scaled_system,
+    scaled_systems,
 )
 from jaxbilevel._geometry.lp import optimise
 from jaxbilevel._geometry.reduced import Reduced, reduced_problem
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import BilevelError, InfeasibleError, UnboundedError
-from jaxbilevel._model.problem import Problem, leader_sign, on_host
+from jaxbilevel._model.problem import Problem, layout, leader_sign, on_host
 
 
 def presolve(problem: Problem) -> Reduced:
@@ -33,9 +33,11 @@ def presolve(problem: Problem) -> Reduced:
 def presolve_many(problems: Sequence[Problem]) -> list[Reduced | BilevelError]:
     """Presolve each problem, solving the LPs of like shape together; an error takes its place."""
     problems = [attempt(on_host, problem) for problem in problems]
-    results: list[Any] = [
-        p if isinstance(p, BilevelError) else attempt(scaled_system, p) for p in problems
-    ]
+    results: list[Any] = list(problems)
+    valid = [i for i, problem in enumerate(problems) if isinstance(problem, Problem)]
+    for group in grouped(valid, lambda i: layout(problems[i])):
+        for i, scaled in zip(group, scaled_systems([problems[i] for i in group]), strict=True):
+            results[i] = attempt(eliminate, *scaled)
     centres: dict[int, np.ndarray] = {}
     while flat := [i for i, s in enumerate(results) if isinstance(s, System) and i not in centres]:
         rows = {i: np.concatenate([results[i].rows, bound_rows(results[i].bounds)]) for i in flat}

@@ -77,8 +77,12 @@ class Reduced:
 
     def follower(self, ties: Ties) -> Follower:
         """The follower, as the kernels take it."""
-        tie_costs = np.stack([tie_sign(ties) * unit_max(self.d_y), generic_cost(self.B, self.rhs)])
+        tie_costs = self._tie_costs * [[tie_sign(ties)], [1]]
         return Follower(self.A, self.B, self.rhs, np.ones(self.ny), tie_costs)
+
+    @functools.cached_property
+    def _tie_costs(self) -> Float[np.ndarray, "2 ny"]:
+        return np.stack([unit_max(self.d_y), generic_cost(self.B, self.rhs)])
 
 
 def apply(maps: Float[np.ndarray, "k n+1"], points: Float[np.ndarray, "*batch n"]) -> Any:

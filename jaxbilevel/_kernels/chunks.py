@@ -35,6 +35,11 @@ def bucket(count: int, smallest: int, growth: int = 2) -> int:
     return smallest
 
 
+def slices(count: int, size: int) -> list[slice]:
+    """`range(count)` in consecutive parts of at most `size`, and of at least one."""
+    return [slice(start, start + max(1, size)) for start in range(0, count, max(1, size))]
+
+
 def map_chunks(block: Callable[[Any], Any], lanes: Any, size: int) -> Any:
     """Apply `block`, which works on a leading lane axis, to `size` lanes at a time."""
     n = len(jax.tree.leaves(lanes)[0])

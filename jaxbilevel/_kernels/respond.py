@@ -78,23 +78,23 @@ def respond(
 
 
 def scaled_follower(problem: Problem, ties: Ties) -> Follower:
-    """The follower of `problem`, with each equality as two rows."""
+    """The follower of a problem, or of a stack of them, with each equality as two rows."""
     xp = namespace(problem)
     dtype = np.float64 if xp is np else working_dtype(*jax.tree.leaves(problem))
     p = jax.tree.map(lambda array: xp.asarray(array, dtype), problem)
     A, B, b = (
-        xp.concatenate([inequality, equality, -equality])
+        xp.concatenate([inequality, equality, -equality], axis=p.b.ndim - 1)
         for inequality, equality in ((p.A, p.A_eq), (p.B, p.B_eq), (p.b, p.b_eq))
     )
     fixed = (lambda tree: tree) if xp is np else jax.lax.stop_gradient
-    matrix = fixed(xp.concatenate([A, B], axis=1))
-    scale = column_scales(matrix, *fixed((b, xp.concatenate([p.x_bounds, p.y_bounds]))))
-    y_scale, row_scale = scale[problem.nx :], unit_rows(matrix * scale[None])
-    B = row_scale[:, None] * B * y_scale[None]
-    rhs = xp.concatenate([row_scale * b, -p.y_bounds[:, 0] / y_scale, p.y_bounds[:, 1] / y_scale])
+    matrix = fixed(xp.concatenate([A, B], axis=-1))
+    scale = column_scales(matrix, *fixed((b, xp.concatenate([p.x_bounds, p.y_bounds], axis=-2))))
+    y_scale, row_scale = scale[..., problem.nx :], unit_rows(matrix * scale[..., None, :])
+    B, bounds = row_scale[..., None] * B * y_scale[..., None, :], p.y_bounds / y_scale[..., None]
+    rhs = xp.concatenate([row_scale * b, -bounds[..., 0], bounds[..., 1]], axis=-1)
     leader_cost = unit_max(tie_sign(ties) * leader_sign(problem) * fixed(p.d_y) * y_scale)
-    tie_costs = xp.stack([leader_cost, generic_cost(*fixed((B, rhs)))])
-    return Follower(row_scale[:, None] * A, B, rhs, y_scale, tie_costs)
+    tie_costs = xp.stack([leader_cost, generic_cost(*fixed((B, rhs)))], axis=-2)
+    return Follower(row_scale[..., None] * A, B, rhs, y_scale, tie_costs)
 
 
 def follower_programs(

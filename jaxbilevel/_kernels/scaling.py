@@ -15,30 +15,33 @@ _OUTLIER_OCTAVES = 6.0
 
 
 def column_scales(
-    matrix: Float[Array, "m n"], rhs: Float[Array, " m"], bounds: Float[Array, "n 2"]
-) -> Float[Array, " n"]:
+    matrix: Float[Array, "*batch m n"],
+    rhs: Float[Array, "*batch m"],
+    bounds: Float[Array, "*batch n 2"],
+) -> Float[Array, "*batch n"]:
     """A typical size, a power of two, for each variable of `matrix·z ≤ rhs`.
 
     This is least squares on the logarithms of the entries (Curtis and Reid), reweighted so that
     rounding noise such as 1e-17 has little say.
     """
     xp = namespace(matrix, rhs, bounds)
-    n = matrix.shape[1]
-    logs, present = _logarithms(xp, xp.concatenate([matrix, rhs[:, None]], axis=1))
-    present = present * xp.asarray([[1.0] * n + [_RHS_WEIGHT]], present.dtype)
+    n = matrix.shape[-1]
+    logs, present = _logarithms(xp, xp.concatenate([matrix, rhs[..., None]], axis=-1))
+    present = xp.concatenate([present[..., :n], _RHS_WEIGHT * present[..., n:]], axis=-1)
     bound_logs, bound_present = _logarithms(xp, bounds)
     weights, bound_weights = present, _BOUND_WEIGHT * bound_present
+    identity = xp.eye(n, dtype=logs.dtype).reshape((1,) * (logs.ndim - 2) + (n, n))
     for _ in range(3):
-        share = weights / xp.maximum(weights.sum(1, keepdims=True), _RIDGE**2)
-        centred = logs - (share * logs).sum(1, keepdims=True)
-        diagonal = weights[:, :n].sum(0) + bound_weights.sum(1) + _RIDGE
-        system = xp.diag(diagonal) - weights[:, :n].T @ share[:, :n]
-        pull = (bound_weights * bound_logs).sum(1) - (weights * centred)[:, :n].sum(0)
-        exponents = xp.linalg.solve(system, pull)
-        scaled = logs + xp.concatenate([exponents, xp.zeros(1, logs.dtype)])[None]
-        largest = xp.where(present > 0, scaled, -1e4)[:, :n].max(1, keepdims=True)
+        share = weights / xp.maximum(weights.sum(-1, keepdims=True), _RIDGE**2)
+        centred = logs - (share * logs).sum(-1, keepdims=True)
+        diagonal = weights[..., :n].sum(-2) + bound_weights.sum(-1) + _RIDGE
+        system = identity * diagonal[..., None] - weights[..., :n].mT @ share[..., :n]
+        pull = (bound_weights * bound_logs).sum(-1) - (weights * centred)[..., :n].sum(-2)
+        exponents = xp.linalg.solve(system, pull[..., None])[..., 0]
+        scaled = xp.concatenate([logs[..., :n] + exponents[..., None, :], logs[..., n:]], axis=-1)
+        largest = xp.where(present > 0, scaled, -1e4)[..., :n].max(-1, keepdims=True)
         weights = present * _trust(scaled - largest)
-        bound_weights = _BOUND_WEIGHT * bound_present * _trust(bound_logs - exponents[:, None])
+        bound_weights = _BOUND_WEIGHT * bound_present * _trust(bound_logs - exponents[..., None])
     return xp.ldexp(xp.ones_like(exponents), xp.round(exponents).astype("int32"))
 
 

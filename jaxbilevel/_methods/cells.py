@@ -177,17 +177,6 @@ def holds(rows: Float[np.ndarray, "#points k n+1"], points: Float[np.ndarray, "p
     return (at(rows, points) - 2 * rows[..., -1] <= tolerances.ACCEPTANCE * size).all(1)
 
 
-def evaluate(task: Task, points: Float[np.ndarray, "points nx"]) -> Evaluation:
-    """The sample objective of one task."""
-    return Batch([task]).evaluate(np.zeros(len(points), int), points)
-
-
-def cell_of(task: Task, bases: Int[np.ndarray, "scenarios ny"]) -> Cell:
-    """The cell of one task that these bases cut out."""
-    batch, owner = Batch([task]), np.zeros(1, int)
-    return Cell(*(part[0] for part in batch.cells(owner, batch.bases(owner, bases[None]))))
-
-
 def best_in_cell(
     task: Task, cell: Cell, weights: Float[np.ndarray, " scenarios"]
 ) -> tuple[Float[np.ndarray, " nx"], float] | None:

@@ -10,14 +10,14 @@ from jaxtyping import Float
 
 from jaxbilevel._geometry.followers import solve_followers
 from jaxbilevel._geometry.presolve import grouped
-from jaxbilevel._kernels.respond import Follower, scaled_follower
+from jaxbilevel._kernels.respond import scaled_follower
 from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._methods.objective import objective
 from jaxbilevel._methods.task import Task
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, NumericalError
-from jaxbilevel._model.problem import active_box_bounds, leader_sign
+from jaxbilevel._model.problem import active_box_bounds, layout, leader_sign
 from jaxbilevel._model.scenarios import Scenarios
 from jaxbilevel._model.solution import Progress, Solution, Status, relative_gap
 
@@ -31,12 +31,14 @@ def solutions(tasks: Sequence[Task], stops: Sequence[Status]) -> list[Solution |
         if task.monitor.x is not None and isinstance(task.objective, Scenarios)
     ]
     # The user's own rows are solved, so that the check covers the presolve as well.
-    followers = {i: scaled_follower(tasks[i].reduced.problem, tasks[i].ties) for i in sampled}
     responses: dict[int, Any] = {}
-    for group in grouped(sampled, lambda i: (followers[i].A.shape, followers[i].B.shape)):
+    for group in grouped(sampled, lambda i: layout(tasks[i].reduced.problem)):
         costs = [tasks[i].objective.costs for i in group]  # type: ignore[union-attr]
         counts = [len(sample) for sample in costs]
-        stack = Follower(*map(np.stack, zip(*(followers[i] for i in group), strict=True)))
+        problems = [tasks[i].reduced.problem for i in group]
+        stack = scaled_follower(
+            jax.tree.map(lambda *arrays: np.stack(arrays), *problems), tasks[0].ties
+        )
         owner = np.arange(len(group)).repeat(counts)
         points = np.stack([decisions[i] for i in group])[owner]
         found = solve_followers(stack, owner, points, np.concatenate(costs), fallback=True)

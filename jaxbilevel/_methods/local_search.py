@@ -11,6 +11,7 @@ from jaxbilevel._geometry.bases import Bases
 from jaxbilevel._geometry.leader_set import extreme_points, nearest_integer_x
 from jaxbilevel._geometry.pieces import settle
 from jaxbilevel._geometry.polytopes import cuts_box
+from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.scaling import unit_max
 from jaxbilevel._methods.cells import Batch, Cell, at, best_in_cell
 from jaxbilevel._methods.task import Method, Task
@@ -99,7 +100,7 @@ def _noise(values: Any) -> Any:
 def _parts(batch: Batch, count: int) -> list[slice]:
     m, ny = batch.followers.B.shape[1:]
     size = max(1, _ENTRIES_AT_ONCE // (batch.n_scenarios * (m + ny) * (min(m, ny) + batch.nx)))
-    return [slice(start, start + size) for start in range(0, count, size)]
+    return slices(count, size)
 
 
 def _starts(task: Task, count: int) -> Float[np.ndarray, "count nx"]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbilevel._geometry import processes
 from jaxbilevel._geometry.fiber_map import MAX_PIECES, all_pieces
-from jaxbilevel._kernels.chunks import bucket
+from jaxbilevel._kernels.chunks import bucket, slices
 from jaxbilevel._methods.expectation import expectation_of, refuse_coupling
 from jaxbilevel._methods.monitor import TimeUp
 from jaxbilevel._methods.region_programs import (
@@ -242,7 +242,7 @@ class _Run:
     def _solve(self, points: Any) -> list[np.ndarray]:
         """Search the regions of these points, and offer the monitor whatever improves on it."""
         monitor, size = self.task.monitor, self.programs.regions_at_once
-        groups = [points[start : start + size] for start in range(0, len(points), size)]
+        groups = [points[part] for part in slices(len(points), size)]
         expected, found = len(self.visits) + len(points), []
         results = self.team.map(lambda group: self.programs.optima(group, expected), groups)
         for group, optima in zip(groups, results, strict=True):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxbilevel._geometry.followers import check_bounded
 from jaxbilevel._geometry.presolve import attempt, grouped, presolve_many
 from jaxbilevel._geometry.reduced import Reduced
+from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._methods.automatic import Automatic
 from jaxbilevel._methods.cells import Batch
 from jaxbilevel._methods.confirmation import solutions
@@ -207,7 +208,7 @@ def _batches(tasks: list[Task]) -> list[list[Task]]:
     batches = []
     for group in grouped(tasks, batch_key):
         size = 1 if len(group) == 1 else max(1, _SCENARIOS_AT_ONCE // len(group[0].weights))
-        batches += [group[start : start + size] for start in range(0, len(group), size)]
+        batches += [group[part] for part in slices(len(group), size)]
     return batches
 
 

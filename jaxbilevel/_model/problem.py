@@ -212,6 +212,12 @@ class Problem:
         return problem
 
 
+def layout(problem: Problem) -> Any:
+    """Problems with equal layouts can be stacked along a new first axis."""
+    arrays, settings = jax.tree.flatten(problem)
+    return settings, *(array.shape for array in arrays)
+
+
 def leader_sign(problem: Problem) -> float:
     """The factor that turns the leader's objective into one to minimise."""
     return 1.0 if problem.sense == "min" else -1.0

@@ -38,7 +38,7 @@ def test_agrees_with_the_kkt_reformulation(seed, mix):
     problem, costs, options = random_case(seed, mix)
     answer = solve_kkt(problem, costs, **options)
     if answer.infeasible:
-        with pytest.raises(jb.InfeasibleError, match="coupling rows|integrality"):
+        with pytest.raises(jb.InfeasibleError, match=r"coupling rows|integrality"):
             jb.solve(problem, costs, **options)
         return
     solution = jb.solve(problem, costs, **options)

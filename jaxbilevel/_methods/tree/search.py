@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._geometry.devices import map_threads
 from jaxbilevel._geometry.boxes import worth_compiling
+from jaxbilevel._geometry.devices import map_threads
+from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._methods.cells import Batch, at
 from jaxbilevel._methods.local_search import LocalSearch, offer, search_from
 from jaxbilevel._methods.tree import splitting
@@ -182,7 +183,7 @@ class Tree:
     def _solve_cells(self, owner: Any, choice: Any, coupling: Any) -> Float[np.ndarray, " cells"]:
         values, tiling = np.zeros(len(owner)), self._tiling
         step = max(1, _ENTRIES_AT_ONCE // (choice.shape[1] * tiling.walls[0].size))
-        for part in (slice(start, start + step) for start in range(0, len(owner), step)):
+        for part in slices(len(owner), step):
             cells, weights = tiling.cells(choice[part], coupling), tiling.weights[owner[part]]
             points, values[part] = self._batch.best_in_cells(owner[part], cells, weights)
             offer(self._batch, owner[part], points, values[part])
