@@ -40,7 +40,7 @@ def main() -> NoReturn:
     """Run the program as a process of its own."""
     with process.owned():
         status = run(sys.argv[1:])
-    sys.exit(status)
+    process.leave(status)
 
 
 def run(arguments: Sequence[str]) -> int:

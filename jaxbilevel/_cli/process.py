@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from jaxbilevel._model.errors import InfeasibleError, InputError, MissingExtraError, UnboundedError
 
@@ -67,6 +67,21 @@ def uninterrupted() -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
     if pending:
         signal.raise_signal(signal.SIGINT)
+
+
+def leave(status: int) -> NoReturn:
+    """End the process.
+
+    After Ctrl-C, XLA may still be compiling in a thread, and Python's orderly shutdown can then
+    crash or hang. Every file is closed by now, so it is skipped, unless other processes wait for it.
+    """
+    jax = sys.modules.get("jax")
+    if status == Exit.INTERRUPTED and not (jax and jax.distributed.is_initialized()):
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)
 
 
 def reserve_standard_output() -> None:

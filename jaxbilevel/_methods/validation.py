@@ -221,7 +221,4 @@ def _advice(value: float, gap: _Gap, share: float | None, results: list[Any]) ->
             "It is open whether more scenarios would help, since most of the gap comes from "
             "replications that were not proved. Allow them more time."
         )
-    return (
-        f"More scenarios may help: they can gain up to {gap.bound:.3g}. With four times as many, "
-        "this bound usually halves at least."
-    )
+    return f"More scenarios may help: they can gain up to {gap.bound:.3g}. Try four times as many."
