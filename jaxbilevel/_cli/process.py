@@ -73,7 +73,7 @@ def leave(status: int) -> NoReturn:
     """End the process.
 
     After Ctrl-C, XLA may still be compiling in a thread, and Python's orderly shutdown can then
-    crash or hang. Every file is closed by now, so it is skipped, unless other processes wait for it.
+    crash or hang. Every file is closed by now, so it is skipped, unless a cluster waits for it.
     """
     jax = sys.modules.get("jax")
     if status == Exit.INTERRUPTED and not (jax and jax.distributed.is_initialized()):
