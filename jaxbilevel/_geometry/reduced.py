@@ -15,6 +15,8 @@ from jaxbilevel._model import tolerances
 from jaxbilevel._model.problem import Problem, leader_sign
 from jaxbilevel._model.scenarios import Ties, tie_sign
 
+_NARROW = 16
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reduced:
@@ -112,7 +114,7 @@ def reduced_problem(
     nx, ny = max(kept_x, 1), max(n - kept_x, 1)
     middle, half = (high + low) / 2, (high - low) / 2
     columns = np.concatenate([np.arange(kept_x), nx + np.arange(n - kept_x)])
-    stretch = np.concatenate([half, np.ones(n - kept_x)])
+    stretch = np.concatenate([half, _follower_stretch(system, half)])
     shift = np.concatenate([middle, np.zeros(n - kept_x)])
 
     def substituted(matrix: Any, sign: float) -> Any:
@@ -129,7 +131,9 @@ def reduced_problem(
     rows, to_user = _unit(substituted(system.rows, -1)), substituted(system.to_user, 1)
     followers = rows[:, nx:-1].any(1)
     x_columns = [*range(nx), -1]
-    y_bounds = system.bounds[kept_x:] if n > kept_x else np.array([[-1.0, 1.0]])
+    y_bounds = (
+        system.bounds[kept_x:] / stretch[kept_x:, None] if n > kept_x else np.array([[-1.0, 1.0]])
+    )
     d = leader_sign(problem) * _cancelled(np.concatenate([problem.d_x, problem.d_y]), to_user)
     offset = float(d[-1] + leader_sign(problem) * problem.offset)
     x_inverse = np.zeros((nx, problem.nx + 1))
@@ -154,6 +158,22 @@ def reduced_problem(
         high_point_x=best[:nx],
         high_point_value=-np.inf if high_point is None else float(offset + d[:-1] @ best),
     )
+
+
+def _follower_stretch(system: System, half: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " ny"]:
+    """Let each y grow with the x that it shares rows with, up to its bounds.
+
+    Next to a wide leader, the follower's coefficients would otherwise shrink to the tolerances.
+    Each y takes the mean logarithmic stretch of its rows' entries, the right-hand sides included.
+    """
+    nx, present = system.nx, (system.rows != 0).astype(float)
+    if half.max(initial=0) <= _NARROW:
+        return np.ones(len(system.bounds) - nx)
+    links = present[:, nx:-1].T @ (present / present.sum(1, keepdims=True))
+    balance = np.diag(links.sum(1) + tolerances.RANK) - links[:, nx:-1]
+    octaves = np.linalg.solve(balance, links[:, :nx] @ np.log2(np.maximum(half, 1)))
+    largest = np.maximum(abs(system.bounds[nx:]).max(1), 1)
+    return 2 ** np.minimum(octaves, np.log2(largest)).round()
 
 
 def _coupling_rows(problem: Problem, to_user: Any) -> Any:

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxbilevel._methods.cells import Batch
 from jaxbilevel._methods.local_search import LocalSearch, descend, search
-from jaxbilevel._methods.monitor import TimeUp
 from jaxbilevel._methods.task import Method, Task
 from jaxbilevel._methods.tree.search import Tree
 from jaxbilevel._methods.tree.sweep import sweep

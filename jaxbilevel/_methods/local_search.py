@@ -14,6 +14,7 @@ from jaxbilevel._geometry.polytopes import cuts_box
 from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.scaling import unit_max
 from jaxbilevel._methods.cells import Batch, Cell, at, best_in_cell
+from jaxbilevel._methods.monitor import TimeUp
 from jaxbilevel._methods.task import Method, Task
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import check_count
@@ -68,8 +69,15 @@ def search_from(
 ) -> None:
     """Take long steps downhill from each point, and then descend."""
     for part in _parts(batch, len(owner)):
-        ends = _take_long_steps(batch, owner[part], points[part].copy())
-        descend(batch, owner[part], ends, max_steps)
+        own, x, values = owner[part], points[part].copy(), np.full(len(owner[part]), np.inf)
+        try:
+            _take_long_steps(batch, own, x, values)
+            descend(batch, own, x, max_steps)
+        except (TimeUp, KeyboardInterrupt):
+            # No vertex is reached yet. Long steps may end a rounding error outside the set.
+            centres = np.stack([batch.problems[i].centre[: batch.nx] for i in own])
+            offer(batch, own, x + tolerances.ACCEPTANCE * (centres - x), values)
+            raise
 
 
 def descend(batch: Batch, owner: Any, points: Float[np.ndarray, "k nx"], max_steps: int) -> None:
@@ -117,15 +125,12 @@ def _starts(task: Task, count: int) -> Float[np.ndarray, "count nx"]:
     return np.vstack([first, others + mix[:, 2] * reduced.centre[: reduced.nx]])
 
 
-def _take_long_steps(batch: Batch, owner: Any, points: Any) -> Float[np.ndarray, "k nx"]:
-    """Follow the slope across many cells at a time, with a step length that adapts."""
+def _take_long_steps(batch: Batch, owner: Any, points: Any, values: Any) -> None:
+    """Follow the slope across many cells at a time, updating `points` and `values` in place."""
     found = batch.evaluate(owner, points)
-    values, bases, step = found.relaxed, found.bases, np.ones(len(points))
+    values[:], bases, step = found.relaxed, found.bases, np.ones(len(points))
     busy = np.flatnonzero(np.isfinite(values))
     for _ in range(_LONG_STEP_ROUNDS):
-        # The time may run out before a cell is solved. Its vertex will win a tie with this point.
-        for i in busy if batch.plain else ():
-            batch.tasks[owner[i]].monitor.offer(points[i], values[i] + _noise(values[i]))
         busy = busy[step[busy] >= _SHORTEST_STEP]
         if not len(busy):
             break
@@ -148,7 +153,6 @@ def _take_long_steps(batch: Batch, owner: Any, points: Any) -> Float[np.ndarray,
         points[moved] = trials.reshape(-1, batch.nx)[chosen]
         values[moved], bases[moved] = tried.relaxed[chosen], tried.bases[chosen]
         step[busy[~better]] /= 3
-    return points
 
 
 def _walk(batch: Batch, owner: Any, basis: Any, max_steps: int) -> None:

@@ -91,6 +91,17 @@ def test_rewriting_the_problem_keeps_the_optimum(seed):
     assert_proved(jb.solve(rewritten, costs[:, ys] * y, EXACT), jb.solve(p, costs, EXACT).value)
 
 
+@pytest.mark.parametrize("seed", range(16))
+def test_bounds_a_million_times_the_other_numbers(seed):
+    bounds = {"x_bounds": (0, 1e6), "y_bounds": (-1e6 * (seed % 2), 1e6)}
+    problem, costs = oracles.degenerate(seed, nx=2 + seed % 3, ny=4, **bounds)
+    for method in (EXACT, jb.LocalSearch(starts=12)):
+        solution = jb.solve(problem, costs, method)
+        assert not solution.warnings
+        assert solution.status == "optimal" or method is not EXACT
+        assert solution.value == close_to(oracles.theta(problem, solution.x, costs))
+
+
 @pytest.mark.parametrize("sense", ["min", "max"])
 def test_every_early_stop_brackets_the_optimum(sense):
     problem, costs = jb.instances.dense(3, 4, 8, 1).replace(sense=sense), on_sphere(1, 20, 4)
