@@ -18,7 +18,6 @@ from ._methods.objective import objective as objective
 from ._methods.smoothing import smoothed_objective as smoothed_objective
 from ._methods.solve import solve as solve
 from ._methods.solve import solve_many as solve_many
-from ._methods.validation import Validation as Validation
 from ._methods.validation import validate as validate
 from ._model.distributions import Distribution as Distribution
 from ._model.distributions import LogNormal as LogNormal
