@@ -37,6 +37,7 @@ def respond(settings: Settings) -> Table:
         optima = (y * costs[None]).sum(2)
         found = {"HiGHS loop": {"LPs/s": baseline}}
         found |= _on_each_layout(_respond_row, settings, instance, points, optima, peak)
+        found["jaxbilevel, no cost repeated"] = _respond_row(instance, points, optima, peak, True)
         for name in JAX_PEERS if n_peers else ():
             arguments = name, instance, points[:n_peers], optima[:n_peers]
             try:
@@ -45,8 +46,10 @@ def respond(settings: Settings) -> Table:
                 found[name] = {"Note": f"skipped: {reason}"}
         rows += _rows(instance, found, "LPs/s", baseline)
     note = (
-        f"{_BASELINE}The JAX peers have their default tolerances, and MPAX at most "
-        f"{MPAX_ITERATIONS:,} iterations; their compile time is "
+        f"Every pair of a point and one of 100 costs. {_BASELINE}`respond` starts each LP from a "
+        "near one with the same cost, so a second row shows it where there is none. The JAX peers"
+        f" have their default tolerances, and MPAX at most {MPAX_ITERATIONS:,} iterations; their "
+        "compile time is "
         "that of a first call less a second. The error is in c·y, against HiGHS. The share counts "
         f"the arithmetic of the pivots alone, against {peak / 1e9:.0f} GFLOP/s in a matrix product."
     )
@@ -100,11 +103,16 @@ def _sharded(points: np.ndarray) -> jax.Array:
     return jax.device_put(whole, NamedSharding(mesh, PartitionSpec("points")))
 
 
-def _respond_row(instance: Instance, points: Any, optima: Any, peak: float) -> Row:
+def _respond_row(
+    instance: Instance, points: Any, optima: Any, peak: float, cold: bool = False
+) -> Row:
     problem, arguments = instance.problem, (_sharded(points), instance.costs)
-    kernel, compiling = harness.compiled(
-        every_pair(lambda x, c: jb.respond(problem, x, c)), *arguments
-    )
+
+    def respond(x: Any, c: Any) -> jb.Response:
+        # A factor that depends on x keeps the optimum, and hides that the costs are the same.
+        return jb.respond(problem, x, c * (2 + jnp.sin(x.sum())) if cold else c)
+
+    kernel, compiling = harness.compiled(every_pair(respond), *arguments)
     response, seconds = harness.fastest(kernel, *arguments)
     values = (np.asarray(response.y) * instance.costs[None]).sum(2)
     harness.check_agreement("respond's status", response.status, 0, 0)

@@ -54,7 +54,7 @@ def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) 
     step = max(8, _EAGER_ENTRIES // ((n + 2) * (m + n)))
     with np.errstate(all="ignore"):
         parts = [
-            dual_simplex(_lanes(lp, part), size[part], pivot_loop=_pivot_eagerly)
+            dual_simplex(_lanes(lp, part), size[part], pivot_loop=_pivot_eagerly)[0]
             for part in slices(max(lanes, 1), step)
         ]
     return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
@@ -113,7 +113,8 @@ def highs_model(rows: Float[np.ndarray, "m n"], rhs: Float[np.ndarray, " m+2*n"]
 def _simplex_kernel(shared: Any, lanes: Any) -> Vertices:
     def solve(chunk: Any) -> Vertices:
         own, size = chunk
-        return dual_simplex(Programs(shared[0], own[0], own[1], shared[1]) if shared else own, size)
+        lp = Programs(shared[0], own[0], own[1], shared[1]) if shared else own
+        return dual_simplex(lp, size)[0]
 
     rows = shared[0] if shared else lanes[0].rows
     return map_chunks(solve, lanes, lanes_per_chunk(*rows.shape[-2:]))

@@ -155,7 +155,7 @@ class _Walk:
             for wave in slices(len(scenario), _THREADS * step):
                 size = min(step, max(_FEWEST_PER_THREAD, -(-len(scenario[wave]) // 2)))
                 jobs = [(scenario[wave][s], basis[wave][s]) for s in slices(len(basis[wave]), size)]
-                for pieces, *neighbours in map_threads(lambda job, f=visit: f(*job), jobs):
+                for pieces, *neighbours in map_threads(visit, jobs):
                     parts.append(pieces)
                     reached.append(tuple(neighbours))
                     visited += len(pieces.key)
@@ -163,8 +163,9 @@ class _Walk:
             scenario, basis = map(np.concatenate, zip(*reached, strict=True))
         return joined(parts)
 
-    def _visit(self, scenario: Any, basis: Any, seen: Any) -> tuple[Pieces, Any, Any]:
-        """Describe these pieces, and find the new ones across their walls."""
+    def _visit(self, job: tuple[Any, Any], seen: Any) -> tuple[Pieces, Any, Any]:
+        """Describe some scenarios' bases as pieces, and find the new ones across their walls."""
+        scenario, basis = job
         owner = self.owner[scenario]
         bases = Bases(self.followers, owner, basis)
         keys, first, same = np.unique(

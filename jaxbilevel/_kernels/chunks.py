@@ -46,6 +46,7 @@ def map_chunks(block: Callable[[Any], Any], lanes: Any, size: int) -> Any:
     if n <= size:
         return block(lanes)
     count = -(-n // size)
+    size = -(-n // count)
     # Strided chunks draw on every shard of a sharded batch; on one device they only add a copy.
     strided = jax.device_count() > 1
 
@@ -63,17 +64,11 @@ def map_chunks(block: Callable[[Any], Any], lanes: Any, size: int) -> Any:
     return jax.tree.map(join, jax.lax.map(block, jax.tree.map(split, lanes)))
 
 
-def chunked(
-    block: Callable[[Any, Any], Any], size: Callable[[Any], int]
-) -> Callable[[Any, Any], Any]:
-    """Make `block(shared, lanes)` run in chunks of `size(shared)`, under any depth of `vmap`.
+def flattened(run: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Make a `vmap` over the lanes of `run(shared, lanes)` lengthen their axis, at any depth.
 
-    A `vmap` over the lanes lengthens their axis, where it would otherwise widen every chunk.
+    It would otherwise widen every chunk that `run` forms.
     """
-
-    def run(shared: Any, lanes: Any) -> Any:
-        return map_chunks(functools.partial(block, shared), lanes, size(shared))
-
     flattening = custom_vmap(run)
 
     def run_batch(batched: Any, shared: Any, lanes: Any) -> Any:
@@ -98,6 +93,15 @@ def chunked(
         return result, jax.tree.map(lambda _: True, result)
 
     return flattening
+
+
+def chunked(
+    block: Callable[[Any, Any], Any], size: Callable[[Any], int]
+) -> Callable[[Any, Any], Any]:
+    """Make `block(shared, lanes)` run in chunks of `size(shared)`, under any depth of `vmap`."""
+    return flattened(
+        lambda shared, lanes: map_chunks(functools.partial(block, shared), lanes, size(shared))
+    )
 
 
 def lookup(table: jax.Array, index: jax.Array) -> jax.Array:

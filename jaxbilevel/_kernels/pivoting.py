@@ -7,6 +7,7 @@ that the host can run a batch too small to repay compilation.
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -166,19 +167,21 @@ def ratio_test(
     xp = namespace(tableau, speed)
     tied = cheapest(tableau.duals, speed)
 
-    def break_ties(tied: Any) -> Any:
+    def break_ties() -> Any:
+        left = tied
         for level in range(tie_costs.shape[-2]):
             duals = (tableau.edges * tie_costs[..., level, :].reshape(-1, 1, speed.shape[1])).sum(2)
-            tied = cheapest(xp.where(tableau.loose, 0, duals), tied)
-        return tied
+            left = cheapest(xp.where(tableau.loose, 0, duals), left)
+        return left
 
-    if tie_costs.shape[-2]:
-        any_tie = (((tied > 0).sum(1) > 1) & tableau.active).any()
-        if xp is jnp:
-            tied = jax.lax.cond(any_tie, break_ties, lambda tied: tied, tied)
-        elif any_tie:
-            tied = break_ties(tied)
-    return _largest(tied)
+    return _largest(if_any(((tied > 0).sum(1) > 1) & tableau.active, break_ties, tied))
+
+
+def if_any(needed: Bool[Array, " lanes"], compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Skip work that few batches need."""
+    if namespace(needed) is jnp:
+        return jax.lax.cond(needed.any(), compute, lambda: otherwise)
+    return compute() if needed.any() else otherwise
 
 
 def cheapest(duals: Float[Array, "lanes n"], speed: Float[Array, "lanes n"]) -> Any:
@@ -229,5 +232,8 @@ def _largest(scores: Float[Array, "lanes k"]) -> tuple[Int[Array, " lanes"], Boo
     xp = namespace(scores)
     mask = (1 << scores.shape[1].bit_length()) - 1
     bits = scores.astype("float32").view("int32")
-    best = ((bits & ~mask) | xp.arange(scores.shape[1], dtype="int32")[None]).max(1)
+    named = (bits & ~mask) | xp.arange(scores.shape[1], dtype="int32")[None]
+    while xp is jnp and (width := named.shape[1]) > 32:  # XLA splits a longer reduction in three
+        named = xp.maximum(named[:, : -(-width // 2)], named[:, width // 2 :])
+    best = named.max(1)
     return best & mask, best > mask

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._kernels.chunks import chunked, lookup
+from jaxbilevel._kernels.chains import solve_in_chains
+from jaxbilevel._kernels.chunks import flattened, lookup, map_chunks
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, contract, generic_cost
 from jaxbilevel._kernels.scaling import column_scales, unit_max, unit_rows
-from jaxbilevel._kernels.simplex import dual_simplex, lanes_per_chunk
+from jaxbilevel._kernels.simplex import dual_simplex, lanes_per_chunk, start_from
 from jaxbilevel._model.arrays import Array, as_point, check_count, namespace, working_dtype
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem, check_problem, leader_sign
@@ -55,6 +56,7 @@ def respond(
     """Solve the follower's LP at `x` for the cost `c`.
 
     It composes with `jit`, `vmap` and differentiation, and follows the precision of `x` and `c`.
+    Under `vmap`, elements with equal costs start from each other's bases, which saves most pivots.
     A failed element sets its `status` and never raises. The leader's own constraints play no part.
 
     Args:
@@ -136,18 +138,30 @@ def _respond(follower: Follower, x: Any, c: Any, basis: Any, max_steps: int | No
 
 @functools.cache
 def _chunked_solver(max_steps: int | None) -> Any:
-    def solve(follower: Follower, lanes: Any) -> Response:
-        x, c, basis = lanes
-        finite = jnp.isfinite(x).all(1) & jnp.isfinite(c).all(1) & ~jnp.isnan(follower.rhs).any()
-        for array in (follower.A, follower.B, follower.tie_costs):  # traced data are unchecked
-            finite &= jnp.isfinite(array).all()
-        x, c = jnp.where(finite[:, None], x, 0), jnp.where(finite[:, None], c, 0)
-        found = dual_simplex(*follower_programs(follower, x, c), basis, max_steps)
+    def solve_chunk(follower: Follower, x: Any, c: Any, basis: Any, start: Any = None) -> Any:
+        finite = jnp.isfinite(x).all(1) & jnp.isfinite(c).all(1)
+        lp, size = follower_programs(follower, *(jnp.where(finite[:, None], a, 0) for a in (x, c)))
+        start = start if basis is None else start_from(lp, basis)
+        found, end = dual_simplex(lp, size, start, max_steps)
         status = jnp.where(finite, found.status, ResponseStatus.NOT_CONVERGED.value)
-        y = jnp.where((status == ResponseStatus.OPTIMAL.value)[:, None], found.y, 0)
-        return Response(y, found.basis, status, found.steps)
+        response = Response(found.y, found.basis, status, found.steps)
+        return response, end._replace(usable=end.usable & finite)
 
-    return chunked(solve, lambda follower: lanes_per_chunk(*follower.B.shape))
+    def solve(follower: Follower, lanes: Any) -> Response:
+        chunk, size = functools.partial(solve_chunk, follower), lanes_per_chunk(*follower.B.shape)
+        x, c, basis = lanes
+        if basis is None and len(x) > size:
+            response = solve_in_chains(lambda x, c, start: chunk(x, c, None, start), x, c, size)
+        else:
+            response = map_chunks(lambda part: chunk(*part)[0], lanes, size)
+        sound = ~jnp.isnan(follower.rhs).any()
+        for array in (follower.A, follower.B, follower.tie_costs):  # traced data are unchecked
+            sound &= jnp.isfinite(array).all()
+        status = jnp.where(sound, response.status, ResponseStatus.NOT_CONVERGED.value)
+        y = jnp.where((status == ResponseStatus.OPTIMAL.value)[:, None], response.y, 0)
+        return response._replace(y=y, status=status)
+
+    return flattened(solve)
 
 
 @jax.custom_jvp

@@ -29,10 +29,19 @@ class Vertices(NamedTuple):
     steps: Int[Array, " lanes"]
 
 
+class Start(NamedTuple):
+    """A basis to begin from, in the lanes where it is dual feasible."""
+
+    basis: Int[Array, "lanes n"]
+    edges: Float[Array, "lanes n n"]
+    usable: Bool[Array, " lanes"]
+
+
 class _Round(NamedTuple):
     tableau: Tableau
     y: Float[Array, "lanes n"]
     accurate: Bool[Array, " lanes"]
+    reusable: Bool[Array, " lanes"]
     infeasible: Bool[Array, " lanes"]
     unbounded: Bool[Array, " lanes"]
     forgiven: Float[Array, " lanes"]
@@ -56,11 +65,11 @@ def pivot_on_device(lp: Programs, tableau: Tableau, max_steps: int) -> Tableau:
 def dual_simplex(
     lp: Programs,
     size: Float[Array, " lanes"],
-    start: Int[Array, "lanes n"] | None = None,
+    start: Start | None = None,
     max_steps: int | None = None,
     pivot_loop: PivotLoop = pivot_on_device,
-) -> Vertices:
-    """Solve each lane, from the basis `start` where that is dual feasible.
+) -> tuple[Vertices, Start]:
+    """Solve each lane, and say where another LP with the same costs could start.
 
     `size` is that of the terms that made `lp.rhs`, whose rounding errors the answer inherits.
     Each round pivots on updated numbers and then judges the result on fresh ones.
@@ -70,16 +79,17 @@ def dual_simplex(
     limit = 50 + 5 * (m + 2 * n) if max_steps is None else max_steps
     basis, edges = pivoting.corner(lp)
     if start is not None:
-        basis, edges = _warm_start(lp, start, basis, edges)
+        basis = xp.where(start.usable[:, None], start.basis, basis)
+        edges = xp.where(start.usable[:, None, None], start.edges, edges)
     # A lane that starts on a missing bound first solves for its recession cone in a unit box,
     # which ends in a dual feasible basis without any large constant.
     missing = xp.isinf(lp.rhs)
     on_missing = pick(missing, basis).any(1, keepdims=True)
     cone = lp._replace(rhs=xp.where(on_missing, missing.astype(lp.rhs.dtype), lp.rhs))
     no = xp.zeros_like(size, bool)  # which varies as the lanes do, should `shard_map` ask
-    tableau, y, _ = _fresh_tableau(cone, basis, edges, size, 0 * size, no.astype("int32"))
+    tableau, y, *_ = _fresh_tableau(cone, basis, edges, size, 0 * size, no.astype("int32"))
     state = _Round(
-        tableau._replace(active=tableau.active & (limit > 0)), y, no, no, no, 0 * size, 0
+        tableau._replace(active=tableau.active & (limit > 0)), y, no, no, no, no, 0 * size, 0
     )
 
     def unfinished(state: _Round) -> Any:
@@ -98,18 +108,23 @@ def dual_simplex(
     status = xp.where(feasible & state.accurate, ResponseStatus.OPTIMAL.value, 1)
     status = xp.where(feasible & state.unbounded, ResponseStatus.UNBOUNDED.value, status)
     status = xp.where(state.infeasible, ResponseStatus.INFEASIBLE.value, status)
-    return Vertices(state.y, tableau.basis, tableau.duals, status.astype("int32"), tableau.steps)
+    found = Vertices(state.y, tableau.basis, tableau.duals, status.astype("int32"), tableau.steps)
+    return found, Start(tableau.basis, tableau.edges, state.reusable)
 
 
 def _fresh_tableau(
     lp: Programs, basis: Any, edges: Any, size: Any, forgiven: Any, steps: Any, refine: bool = False
-) -> tuple[Tableau, Float[Array, "lanes n"], Float[Array, "lanes n"]]:
-    """The tableau of a basis, with its vertex and unclipped duals, from the LP's own numbers."""
+) -> tuple[Tableau, Float[Array, "lanes n"], Float[Array, "lanes n"], Any]:
+    """The tableau of a basis from the LP's own numbers, its vertex, and its unclipped duals.
+
+    With `refine`, the last result is the residual that was corrected: the error of the edges.
+    """
     xp = namespace(lp)
     active_rhs = pick(lp.rhs, basis)
     loose = xp.isinf(active_rhs)
     active_rhs = xp.where(loose, 0, active_rhs)
     y = -contract("lqn,lq->ln", edges, active_rhs)
+    residual = None
     if refine:
         residual = pick(pivoting.left_sides(lp.rows, y), basis) - active_rhs
         y = y + contract("lqn,lq->ln", edges, residual)
@@ -119,29 +134,46 @@ def _fresh_tableau(
     usable = xp.where(loose, 0, xp.maximum(duals, 0))
     entering, active = pivoting.price(violation, tolerance)
     tableau = Tableau(basis, edges, usable, loose, violation, tolerance, entering, active, steps)
-    return tableau, y, duals
+    return tableau, y, duals, residual
 
 
 def _judge(lp: Programs, state: _Round, size: Any, max_steps: int) -> _Round:
     """Refresh the numbers after a round of pivots, and decide which lanes are finished."""
     xp, old = namespace(lp), state.tableau
     limits = simplex_tolerances(lp.cost.dtype)
-    tableau, y, duals = _fresh_tableau(
+    tableau, y, duals, drift = _fresh_tableau(
         lp, old.basis, old.edges, size, state.forgiven, old.steps, refine=True
     )
-    rate = pivoting.rates(lp.rows, tableau)
-    stuck = tableau.active & ~(pivoting.mending_rates(rate, tableau.loose) > 0).any(1)
-    # The certificate of infeasibility adds up rows, and so their errors; below that it is void.
-    excess = pick(tableau.violation, tableau.entering[:, None])[:, 0]
-    doubt = 4 * limits.primal * (size + abs(y).max(1)) * (1 + abs(rate).sum(1))
-    infeasible = state.infeasible | (stuck & (excess > doubt))
-    unbounded = state.unbounded | (tableau.loose & _gains(lp, tableau, duals)).any(1)
+    scale = size + abs(y).max(1)
+
+    def obstacles() -> tuple[Any, Any, Any, Any]:
+        rate = pivoting.rates(lp.rows, tableau)
+        stuck = tableau.active & ~(pivoting.mending_rates(rate, tableau.loose) > 0).any(1)
+        # The certificate of infeasibility adds up rows, and so their errors; below that it is void.
+        excess = pick(tableau.violation, tableau.entering[:, None])[:, 0]
+        doubt = 4 * limits.primal * scale * (1 + abs(rate).sum(1))
+        unbounded = (tableau.loose & _gains(lp, tableau, duals)).any(1)
+        forgiven = xp.where(stuck, 2 * excess, state.forgiven)
+        return (
+            stuck,
+            state.infeasible | (stuck & (excess > doubt)),
+            state.unbounded | unbounded,
+            forgiven,
+        )
+
+    open_ended = tableau.loose.any(1)
+    stuck, infeasible, unbounded, forgiven = pivoting.if_any(
+        tableau.active | open_ended,
+        obstacles,
+        (tableau.active, state.infeasible, state.unbounded, state.forgiven),
+    )
     residual = xp.where(tableau.loose, 0, abs(pick(tableau.violation, tableau.basis))).max(1)
-    accurate = (residual <= limits.check * (size + abs(y).max(1))) & (duals.min(1) >= -limits.check)
+    accurate = (residual <= limits.check * scale) & (duals.min(1) >= -limits.check)
+    exact = (abs(drift).max(1) <= limits.reuse * scale) & (duals.min(1) >= -limits.dual)
+    reusable = exact & ~open_ended & ~unbounded
     active = tableau.active & ~stuck & ~infeasible & (tableau.steps < max_steps)
-    forgiven = xp.where(stuck, 2 * excess, state.forgiven)
     tableau = tableau._replace(active=active)
-    return _Round(tableau, y, accurate, infeasible, unbounded, forgiven, state.number + 1)
+    return _Round(tableau, y, accurate, reusable, infeasible, unbounded, forgiven, state.number + 1)
 
 
 def _gains(lp: Programs, tableau: Tableau, duals: Any) -> Bool[Array, "lanes n"]:
@@ -154,8 +186,8 @@ def _gains(lp: Programs, tableau: Tableau, duals: Any) -> Bool[Array, "lanes n"]
     return gains
 
 
-def _warm_start(lp: Programs, start: Any, basis: Any, edges: Any) -> tuple[Any, Any]:
-    """`start` and its edges where it is a dual feasible basis; the given ones elsewhere."""
+def start_from(lp: Programs, start: Int[Array, "lanes n"]) -> Start:
+    """A start from any numbers, which is usable where they are a dual feasible basis."""
     xp = namespace(lp)
     limits = simplex_tolerances(lp.cost.dtype)
     start = xp.clip(start.astype("int32"), 0, lp.rhs.shape[1] - 1)
@@ -165,4 +197,4 @@ def _warm_start(lp: Programs, start: Any, basis: Any, edges: Any) -> tuple[Any, 
     inverts = abs(contract("lqn,lpn->lqp", warm, matrix) + identity).max((1, 2)) <= limits.pivot
     signs = pivoting.lexicographic_sign(contract("lqn,lkn->lkq", warm, pivoting.all_costs(lp)))
     usable = inverts & ((signs >= -limits.dual) & (pick(lp.rhs, start) < np.inf)).all(1)
-    return xp.where(usable[:, None], start, basis), xp.where(usable[:, None, None], warm, edges)
+    return Start(start, warm, usable)

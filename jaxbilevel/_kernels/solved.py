@@ -44,7 +44,7 @@ class Solved:
     def points_per_chunk(self) -> int:
         """How many points to evaluate together."""
         per_point = self.costs.size * self.costs.shape[1]
-        return chunk_size(min(4096 // len(self.costs), (1 << 20) // per_point), 64 * per_point)
+        return chunk_size(min((1 << 17) // len(self.costs), (1 << 23) // per_point), 64 * per_point)
 
     def column_weights(self, weights: Float[Array, " scenarios"]) -> Float[Array, " scenarios"]:
         """The weights of the rows of `losses`."""

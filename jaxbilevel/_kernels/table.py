@@ -40,7 +40,8 @@ class Table:
 
     def points_per_chunk(self) -> int:
         """How many points to evaluate together."""
-        on_cpu = min(512, max(32, (1 << 22) // self.n_columns))  # short loops are mostly overhead
+        # XLA spreads a loop over the cores only if it is long.
+        on_cpu = min(8192, max(32, (1 << 22) // self.n_columns))
         return chunk_size(on_cpu, 8 * self.n_columns * self.outputs[0].size)
 
     def column_weights(self, weights: Float[Array, " scenarios"]) -> Float[Array, " columns"]:

@@ -82,7 +82,9 @@ class Monitor:
             self.seconds, self.sign * self.value, self.sign * min(self.bound, self.value)
         )
         spacing = max(_HISTORY_SECONDS, now.seconds / 200)
-        if len(self.history) > 1 and self.history[-1].seconds - self.history[-2].seconds < spacing:
+        before, last = [now, now, *self.history[-2:]][-2:]
+        first_value = math.isinf(before.value) and math.isfinite(last.value)
+        if len(self.history) > 1 and last.seconds - before.seconds < spacing and not first_value:
             self.history.pop()
         self.history.append(now)
         if self._callback is not None:

@@ -64,6 +64,8 @@ class SimplexTolerances(NamedTuple):
     """No entry below this is a pivot."""
     check: float
     """An answer whose residual is larger is reported as not converged."""
+    reuse: float
+    """The next LP starts from a basis inverse only if its error is below this."""
 
     @property
     def boundary(self) -> float:
@@ -71,8 +73,8 @@ class SimplexTolerances(NamedTuple):
         return 10 * self.primal
 
 
-_DOUBLE = SimplexTolerances(primal=1e-10, dual=1e-10, pivot=1e-9, check=1e-7)
-_SINGLE = SimplexTolerances(primal=1e-6, dual=2e-6, pivot=2e-5, check=1e-3)
+_DOUBLE = SimplexTolerances(primal=1e-10, dual=1e-10, pivot=1e-9, check=1e-7, reuse=1e-13)
+_SINGLE = SimplexTolerances(primal=1e-6, dual=2e-6, pivot=2e-5, check=1e-3, reuse=3e-7)
 
 
 def simplex_tolerances(dtype: Any) -> SimplexTolerances:

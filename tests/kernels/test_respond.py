@@ -48,6 +48,45 @@ def test_status_and_ties_agree_with_highs_on_degenerate_problems(ties):
     assert seen == {STATUS.OPTIMAL, STATUS.INFEASIBLE, STATUS.UNBOUNDED}
 
 
+def respond_to_pairs(problem, xs, cs):
+    return jax.vmap(lambda x: jax.vmap(lambda c: jb.respond(problem, x, c))(cs))(xs)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 1e-4)])
+def test_neighbours_in_a_batch_save_pivots_and_change_no_answer(dtype, tolerance):
+    """Against the same LPs with each cost scaled by its own power of two, which start cold."""
+    chained, seen, steps = quick_jit(respond_to_pairs), set(), np.zeros(2)
+    for seed in range(1, 30, 3):
+        rng = np.random.default_rng(seed)
+        bounds = [[(-2, 2), (0, None), (None, None)][i] for i in rng.integers(0, 3, 3)]
+        problem, cs = oracles.degenerate(seed, scenarios=20, y_bounds=bounds, sense="min")
+        xs = np.round(rng.uniform(-3, 3, (60, 2)) * 2).astype(dtype) / 2
+        cs = cs.astype(dtype)
+        xs[0, 0], cs[1, 0] = np.nan, np.inf
+        warm = jax.device_get(chained(problem, xs, cs))
+        scaled = (cs[None] * 2 ** np.arange(-30, 30, dtype=dtype)[:, None, None]).reshape(-1, 3)
+        cold = jax.device_get(respond_all(problem, xs.repeat(20, axis=0), scaled))
+        np.testing.assert_array_equal(warm.status.ravel(), cold.status)
+        np.testing.assert_allclose(warm.y.reshape(-1, 3), cold.y, atol=tolerance)
+        seen, steps = (
+            seen | set(cold.status),
+            steps + np.array([warm.steps.sum(), cold.steps.sum()]),
+        )
+    assert seen == set(STATUS)
+    assert steps[0] < steps[1] / 2
+
+
+def test_a_long_chain_of_warm_starts_does_not_drift():
+    problem, _, cs = dense(nx=6, ny=10, rows=20)
+    xs = np.random.default_rng(0).uniform(-0.3, 0.3, (30_000, 6))
+    found = jax.jit(respond_to_pairs)(problem, xs, cs[:1])
+    assert not found.status.any()
+    for i in range(0, len(xs), 1500):
+        np.testing.assert_allclose(
+            found.y[i, 0], oracles.follower(problem, xs[i], cs[0])[1], atol=1e-11
+        )
+
+
 def test_units_do_not_change_the_answer():
     problem, xs, cs = dense()
     rng = np.random.default_rng(1)
