@@ -49,8 +49,8 @@ def respond(settings: Settings) -> Table:
         f"Every pair of a point and one of 100 costs. {_BASELINE}`respond` starts each LP from a "
         "near one with the same cost, so a second row shows it where there is none. The JAX peers"
         f" have their default tolerances, and MPAX at most {MPAX_ITERATIONS:,} iterations; their "
-        "compile time is "
-        "that of a first call less a second. The error is in c·y, against HiGHS. The share counts "
+        "compile time is that of a first call less a second. The error is in c·y, against HiGHS. "
+        "The share counts "
         f"the arithmetic of the pivots alone, against {peak / 1e9:.0f} GFLOP/s in a matrix product."
     )
     return Table("Follower LPs", note, rows)

@@ -77,7 +77,7 @@ def study(paths: tuple[str, ...], **options: Any) -> Exit:
     from jaxbilevel._cli.inputs import check_output
     from jaxbilevel._cli.runs import Plan
     from jaxbilevel._files.journal import open_journal
-    from jaxbilevel._geometry.processes import Team
+    from jaxbilevel._geometry.runtime.processes import Team
 
     output = "study.jsonl" if options["output"] is None else options["output"]
     journal, status = None, Exit.ANSWER
@@ -140,7 +140,7 @@ def _finished(team: Any, keys: list[str], journal: Any, retry_failed: bool) -> s
 
 def _work(team: Any, plan: Any, pending: list[Any], journal: Any, advance: Any) -> None:
     """Do the runs in rounds. After each, process 0 records all results and the rest is redealt."""
-    from jaxbilevel._geometry import processes
+    from jaxbilevel._geometry.runtime import processes
 
     def record(line: str | None) -> str | None:
         """Process 0 writes a line at once; the others return it, to be sent."""
@@ -166,7 +166,7 @@ def _work(team: Any, plan: Any, pending: list[Any], journal: Any, advance: Any) 
 
 
 def _from_each(team: Any, function: Callable[[], Any]) -> list[Any]:
-    from jaxbilevel._geometry.processes import process_count
+    from jaxbilevel._geometry.runtime.processes import process_count
 
     return list(team.map(lambda _: function(), range(process_count())))
 

@@ -5,9 +5,9 @@ import math
 import time
 from collections.abc import Sequence
 
-from jaxbilevel._methods.branch_and_bound import BranchAndBound
-from jaxbilevel._methods.monitor import TimeUp
-from jaxbilevel._methods.task import FEATURES, Method, Task
+from jaxbilevel._methods.common.monitor import TimeUp
+from jaxbilevel._methods.common.task import FEATURES, Method, Task
+from jaxbilevel._methods.tree.branch_and_bound import BranchAndBound
 from jaxbilevel._model.errors import InputError
 
 BUDGET_SECONDS = 60.0

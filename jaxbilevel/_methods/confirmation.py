@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._geometry.followers import solve_followers
-from jaxbilevel._geometry.presolve import grouped
+from jaxbilevel._geometry.follower.followers import solve_followers
+from jaxbilevel._geometry.reduction.presolve import grouped
 from jaxbilevel._kernels.respond import scaled_follower
 from jaxbilevel._kernels.risk import risk_weights
-from jaxbilevel._methods.objective import objective
-from jaxbilevel._methods.task import Task
+from jaxbilevel._methods.common.task import Task
+from jaxbilevel._methods.objectives.objective import objective
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, NumericalError

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._geometry.bases import Bases
-from jaxbilevel._geometry.leader_set import extreme_points, nearest_integer_x
-from jaxbilevel._geometry.pieces import settle
-from jaxbilevel._geometry.polytopes import cuts_box
+from jaxbilevel._geometry.follower.bases import Bases
+from jaxbilevel._geometry.follower.pieces import settle
+from jaxbilevel._geometry.programs.polytopes import cuts_box
+from jaxbilevel._geometry.reduction.leader_set import extreme_points, nearest_integer_x
 from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.scaling import unit_max
-from jaxbilevel._methods.cells import Batch, Cell, at, best_in_cell
-from jaxbilevel._methods.monitor import TimeUp
-from jaxbilevel._methods.task import Method, Task
+from jaxbilevel._methods.common.cells import Batch, Cell, at, best_in_cell
+from jaxbilevel._methods.common.monitor import TimeUp
+from jaxbilevel._methods.common.task import Method, Task
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import check_count
 from jaxbilevel._model.risk import CVaR

@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbilevel._geometry.followers import check_bounded
-from jaxbilevel._geometry.presolve import attempt, grouped, presolve_many
-from jaxbilevel._geometry.reduced import Reduced
+from jaxbilevel._geometry.follower.followers import check_bounded
+from jaxbilevel._geometry.reduction.presolve import attempt, grouped, presolve_many
+from jaxbilevel._geometry.reduction.reduced import Reduced
 from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._methods.automatic import Automatic
-from jaxbilevel._methods.cells import Batch
+from jaxbilevel._methods.common.cells import Batch
+from jaxbilevel._methods.common.monitor import Monitor, TimeUp
+from jaxbilevel._methods.common.task import FEATURES, Method, Task, batch_key
 from jaxbilevel._methods.confirmation import solutions
-from jaxbilevel._methods.monitor import Monitor, TimeUp
 from jaxbilevel._methods.progress import progress_display
-from jaxbilevel._methods.task import FEATURES, Method, Task, batch_key
 from jaxbilevel._model.arrays import check_key, check_range, is_traced
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, InputError

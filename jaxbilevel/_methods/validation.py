@@ -8,10 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._methods.outcomes import as_decision, breaks_coupling, outcomes, responses
+from jaxbilevel._methods.common.task import Method
+from jaxbilevel._methods.objectives.outcomes import (
+    as_decision,
+    breaks_coupling,
+    outcomes,
+    responses,
+)
+from jaxbilevel._methods.sampling.volume import binomial_bound
 from jaxbilevel._methods.solve import solve_many
-from jaxbilevel._methods.task import Method
-from jaxbilevel._methods.volume import binomial_bound
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import check_count, check_key, check_range
 from jaxbilevel._model.distributions import Distribution

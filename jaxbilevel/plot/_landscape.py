@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._geometry.chambers import chamber_complex
-from jaxbilevel._geometry.pieces import scenario_pieces
-from jaxbilevel._geometry.presolve import presolve
-from jaxbilevel._methods.outcomes import objective_values, responses
+from jaxbilevel._geometry.follower.pieces import scenario_pieces
+from jaxbilevel._geometry.reduction.presolve import presolve
+from jaxbilevel._geometry.subdivision.chambers import chamber_complex
+from jaxbilevel._methods.objectives.outcomes import objective_values, responses
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import as_vector, check_count
 from jaxbilevel._model.distributions import Distribution

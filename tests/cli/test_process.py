@@ -37,7 +37,7 @@ def test_an_unwritable_cache_does_no_harm(start, monkeypatch, variable):
 
 
 def test_ctrl_c_prints_and_saves_the_best_answer(start):
-    hook = "from jaxbilevel._methods.monitor import Monitor; Monitor.check = ctrl_c"
+    hook = "from jaxbilevel._methods.common.monitor import Monitor; Monitor.check = ctrl_c"
     result = start("solve dispatch.json --costs nominal --json -o x.csv", CTRL_C + hook).finish()
     assert (result.status, result.json["status"], result.err) == (130, "interrupted", "")
     assert result.json["bound"] < result.json["value"] and Path("x.csv").exists()

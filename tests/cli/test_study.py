@@ -60,7 +60,7 @@ def test_an_interrupted_run_is_not_recorded(cli, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxbilevel._methods.monitor.Monitor.check", interrupt)
+    monkeypatch.setattr("jaxbilevel._methods.common.monitor.Monitor.check", interrupt)
     assert cli("study dispatch.json --costs nominal").status == 130
     assert lines() == []
 

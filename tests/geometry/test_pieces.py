@@ -7,10 +7,10 @@ import pytest
 import reference
 from scipy.optimize import linprog
 
-from jaxbilevel._geometry.boxes import box_minima
-from jaxbilevel._geometry.pieces import scenario_pieces
-from jaxbilevel._geometry.polytopes import facets
-from jaxbilevel._geometry.presolve import presolve
+from jaxbilevel._geometry.follower.pieces import scenario_pieces
+from jaxbilevel._geometry.programs.boxes import box_minima
+from jaxbilevel._geometry.programs.polytopes import facets
+from jaxbilevel._geometry.reduction.presolve import presolve
 from jaxbilevel._kernels import bounds
 
 

@@ -6,9 +6,9 @@ import pytest
 import reference
 
 import jaxbilevel as jb
-from jaxbilevel._geometry import highs
+from jaxbilevel._geometry.programs import highs
 from jaxbilevel._methods import enumeration
-from jaxbilevel._methods.monitor import Monitor, TimeUp
+from jaxbilevel._methods.common.monitor import Monitor, TimeUp
 
 DIAMOND, BOTH_WAYS = jb.instances.diamond(), [[1.0], [-1.0]]
 CUT_DIAMOND = jb.instances.cut_diamond(3).replace(

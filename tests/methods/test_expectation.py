@@ -6,8 +6,8 @@ import pytest
 from scipy.special import ndtr
 
 import jaxbilevel as jb
-from jaxbilevel._geometry.fiber_map import all_pieces, shared_walls
-from jaxbilevel._geometry.presolve import presolve
+from jaxbilevel._geometry.follower.fiber_map import all_pieces, shared_walls
+from jaxbilevel._geometry.reduction.presolve import presolve
 from jaxbilevel._kernels.labels import label_keys
 
 KEY = jax.random.key(0)

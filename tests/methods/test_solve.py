@@ -8,7 +8,8 @@ import reference
 from reference import close_to
 
 import jaxbilevel as jb
-from jaxbilevel._methods import automatic, branch_and_bound
+from jaxbilevel._methods import automatic
+from jaxbilevel._methods.tree import branch_and_bound
 
 
 def sample(n, ny, seed=0):

@@ -1,1 +1,1 @@
-"""The parts of branch and bound."""
+"""Branch and bound."""

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._geometry.boxes import box_minima
-from jaxbilevel._methods.cells import Batch, at
+from jaxbilevel._geometry.programs.boxes import box_minima
+from jaxbilevel._methods.common.cells import Batch, at
 from jaxbilevel._methods.tree.nodes import Nodes
 from jaxbilevel._methods.tree.tiling import Tiling
 from jaxbilevel._model import tolerances

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbilevel._geometry.reduced import Reduced, apply
+from jaxbilevel._geometry.reduction.reduced import Reduced, apply
 from jaxbilevel._model import tolerances
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._geometry.boxes import worth_compiling
-from jaxbilevel._geometry.devices import map_threads
+from jaxbilevel._geometry.programs.boxes import worth_compiling
+from jaxbilevel._geometry.runtime.devices import map_threads
 from jaxbilevel._kernels.chunks import slices
-from jaxbilevel._methods.cells import Batch, at
+from jaxbilevel._methods.common.cells import Batch, at
 from jaxbilevel._methods.local_search import LocalSearch, offer, search_from
 from jaxbilevel._methods.tree import splitting
 from jaxbilevel._methods.tree.bounding import Bounding

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._methods.cells import at
+from jaxbilevel._methods.common.cells import at
 from jaxbilevel._methods.tree.bounding import Relaxed
 from jaxbilevel._methods.tree.nodes import Nodes
 from jaxbilevel._methods.tree.tiling import NO_WALL, Tiling

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbilevel._methods.cells import Batch
+from jaxbilevel._methods.common.cells import Batch
 from jaxbilevel._methods.local_search import offer
 from jaxbilevel._methods.tree.nodes import ranges
 from jaxbilevel._methods.tree.tiling import Tiling

@@ -7,10 +7,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._geometry.bases import mixed
-from jaxbilevel._geometry.pieces import Pieces, joined, locating_scores, merged, scenario_pieces
-from jaxbilevel._geometry.polytopes import empty_rows
-from jaxbilevel._methods.cells import Batch, Cell
+from jaxbilevel._geometry.follower.bases import mixed
+from jaxbilevel._geometry.follower.pieces import (
+    Pieces,
+    joined,
+    locating_scores,
+    merged,
+    scenario_pieces,
+)
+from jaxbilevel._geometry.programs.polytopes import empty_rows
+from jaxbilevel._methods.common.cells import Batch, Cell
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError
 

@@ -1,0 +1,1 @@
+"""The follower's bases and pieces, for a sample or for every cost."""

@@ -1,0 +1,1 @@
+"""Linear programs and polytopes, with no bilevel meaning."""

@@ -1,0 +1,1 @@
+"""The presolve, and the polyhedron D that it leaves."""

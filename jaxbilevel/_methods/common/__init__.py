@@ -1,0 +1,1 @@
+"""What all methods work with: tasks, their monitors, cells and slopes."""

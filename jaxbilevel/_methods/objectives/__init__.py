@@ -1,0 +1,1 @@
+"""Building θ: for a sample, for a distribution, and smoothed."""

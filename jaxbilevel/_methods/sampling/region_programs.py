@@ -1,0 +1,127 @@
+"""The LP of a Monte-Carlo region, whether the objective is a sample, distribution or function."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbilevel._geometry.follower.followers import solve_followers
+from jaxbilevel._kernels.expectation import Expectation
+from jaxbilevel._methods.common.cells import Batch, Cell, best_in_cell
+from jaxbilevel._methods.common.slopes import affine_on_chamber, function_value
+from jaxbilevel._methods.common.task import Task
+from jaxbilevel._methods.sampling.regions import Cells, Chambers
+from jaxbilevel._model import tolerances
+
+_ENTRIES_AT_ONCE = 1 << 21
+_STEPS_INWARDS = (0, tolerances.ZERO, tolerances.ACCEPTANCE)
+_NOT_AFFINE = (
+    "The function is not affine on every chamber, so a chamber's LP can miss its best point. "
+    "The value is the function's own at the decision."
+)
+
+
+class Programs(abc.ABC):
+    """Finds the best point of the regions around some points."""
+
+    regions_at_once = 32
+
+    def __init__(self, task: Task, regions: Any) -> None:
+        self.task, self.regions = task, regions
+
+    def optima(
+        self, points: Float[np.ndarray, "k nx"], expected: int
+    ) -> Float[np.ndarray, "k nx+1"]:
+        """The best x of each region, then its value. `expected` regions are foreseen in all."""
+        found = np.full((len(points), points.shape[1] + 1), np.nan)
+        for row, program in zip(found, self._programs(points, expected), strict=True):
+            self.task.monitor.check()
+            if program is not None:
+                row[:-1], row[-1] = best_in_cell(self.task, *program) or (np.nan, np.inf)
+        return found
+
+    def confirmed(self, x: Any, value: float, inside: Any) -> tuple[Any, float]:
+        """A region's optimum and its value from the objective itself, given a point inside."""
+        # Rounding may have put x just outside, and a step inwards would leave the integers.
+        for step in (0,) if "integers" in self.task.features else _STEPS_INWARDS:
+            point = x + step * (inside - x)
+            if np.isfinite(actual := self._value(point, value)):
+                break
+        return point, actual
+
+    def _value(self, x: Any, predicted: float) -> float:
+        return predicted
+
+    @abc.abstractmethod
+    def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
+        """The region of each point with its affine losses, and their weights."""
+
+
+class SamplePrograms(Programs):
+    """The bases of the scenarios at a point give their slopes on its whole region."""
+
+    def __init__(self, task: Task, regions: Chambers | Cells) -> None:
+        super().__init__(task, regions)
+        self.batch, (m, ny) = Batch([task]), task.reduced.B.shape
+        entries = len(task.costs) * (m + ny) * (min(m, ny) + task.reduced.nx + 1)
+        self.regions_at_once = max(1, min(128, _ENTRIES_AT_ONCE // entries))
+
+    def _value(self, x: Any, predicted: float) -> float:
+        """The value from fresh solves, which also see what a tie does to a coupling row."""
+        return self.batch.evaluate(np.zeros(1, int), x[None]).values[0]
+
+    def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
+        task, batch, n = self.task, self.batch, len(self.task.costs)
+        lanes = points.repeat(n, axis=0), np.tile(task.costs, (len(points), 1))
+        owner = np.zeros(len(points) * n, int)
+        found = solve_followers(batch.followers, owner, *lanes, expected=expected * n)
+        solved = np.flatnonzero(~found.status.reshape(-1, n).any(1))
+        owner = np.zeros(len(solved), int)
+        cells: Iterator[Cell] = iter([])
+        if len(solved):
+            basis = np.reshape(found.basis, (len(points), n, -1))[solved]
+            cells = map(Cell, *batch.cells(owner, batch.bases(owner, basis)))
+        for i, x in enumerate(points):
+            cell = next(cells) if i in solved else None
+            if cell is not None and isinstance(self.regions, Chambers):
+                cell = cell._replace(rows=self.regions.rows(x))
+            yield None if cell is None else (cell, task.weights)
+
+
+class DistributionPrograms(Programs):
+    """The vertices of a chamber take the place of scenarios, with their cones' probabilities."""
+
+    def __init__(self, task: Task, regions: Chambers, theta: Expectation) -> None:
+        super().__init__(task, regions)
+        self.pieces = theta._pieces
+
+    def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
+        pieces = self.pieces
+        for x in points:
+            label = (pieces.polytopes.excess(x[None])[:, 0] < 0)[pieces.polytope]
+            rows, weights = self.regions.rows(x), pieces.probabilities[label]
+            whole = abs(weights.sum() - 1) <= tolerances.FEASIBILITY  # not so on a wall
+            yield (Cell(rows, pieces.losses[label], rows[:0]), weights) if whole else None
+
+
+class FunctionPrograms(Programs):
+    """The step lemma gives the slope of the user's function."""
+
+    def confirmed(self, x: Any, value: float, inside: Any) -> tuple[Any, float]:
+        """The function's own value, with a warning if the slope did not predict it."""
+        point, actual = super().confirmed(x, value, inside)
+        size = max(1, abs(value), abs(function_value(self.task, inside)))
+        warnings = self.task.monitor.warnings
+        if abs(actual - value) > tolerances.CONFIRMATION * size and _NOT_AFFINE not in warnings:
+            warnings.append(_NOT_AFFINE)
+        return point, actual
+
+    def _value(self, x: Any, predicted: float) -> float:
+        return function_value(self.task, x)
+
+    def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
+        for x in points:
+            rows = self.regions.rows(x)
+            yield Cell(rows, affine_on_chamber(self.task, rows, x)[None], rows[:0]), np.ones(1)
