@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 from collections.abc import Sequence
 
 from jaxbilevel._methods.common.monitor import TimeUp
@@ -22,31 +21,20 @@ class Automatic(Method):
     _features = frozenset(FEATURES)
 
     def _run(self, task: Task) -> None:
-        monitor, budgeted = task.monitor, math.isinf(task.monitor.deadline)
-        if budgeted:
-            monitor.deadline = time.perf_counter() + BUDGET_SECONDS
-        try:
+        monitor = task.monitor
+        with monitor.at_most(_budget(task)):
             self._choose_and_run(task)
-        except TimeUp:
-            if not budgeted or monitor.x is None:
-                raise
-            monitor.message = (
-                f"The default budget of {BUDGET_SECONDS:g} s ran out. {monitor.message}"
-            ).strip()
+            return
+        if monitor.x is None:
+            raise TimeUp
+        monitor.message = (
+            f"The default budget of {BUDGET_SECONDS:g} s ran out. {monitor.message}".strip()
+        )
 
     def _run_together(self, tasks: Sequence[Task]) -> Sequence[Task]:
-        monitors = [task.monitor for task in tasks if math.isinf(task.monitor.deadline)]
-        for monitor in monitors:
-            monitor.deadline = time.perf_counter() + BUDGET_SECONDS
-        try:
+        with tasks[0].monitor.at_most(_budget(tasks[0])):  # a batch follows its first task's clock
             return BranchAndBound()._run_together(tasks)
-        except TimeUp:
-            if not monitors:
-                raise
-            return [task for task in tasks if not task.monitor.proved()]
-        finally:
-            for monitor in monitors:
-                monitor.deadline = math.inf
+        return [task for task in tasks if not task.monitor.proved()]
 
     def _choose_and_run(self, task: Task) -> None:
         if task.features & {"distribution", "function"}:
@@ -61,3 +49,7 @@ class Automatic(Method):
             Enumeration()._run(task)
         else:
             BranchAndBound()._run(task)
+
+
+def _budget(task: Task) -> float:
+    return BUDGET_SECONDS if math.isinf(task.monitor.deadline) else math.inf

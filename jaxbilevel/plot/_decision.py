@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._kernels.risk import risk_weights
-from jaxbilevel._methods import outcomes as computed
+from jaxbilevel._methods.objectives import outcomes as computed
 from jaxbilevel._methods.objectives.objective import objective
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.distributions import Distribution

@@ -66,6 +66,17 @@ def test_integers_agree_with_brute_force(seed, ties):
     assert solution.value == close_to({"min": min, "max": max}[problem.sense](values))
 
 
+@pytest.mark.parametrize("level", [0.9, 1])
+def test_a_thin_tail_is_proved_with_few_nodes(level):
+    problem, costs = jb.instances.dense(3, 6, 12), np.random.default_rng(0).normal(size=(60, 6))
+    solution = jb.solve(problem, costs, risk=jb.CVaR(level))
+    assert solution.status == "optimal"
+    assert solution.details.nodes < 1000
+    assert solution.value == close_to(
+        oracles.theta(problem, solution.x, costs, risk=jb.CVaR(level))
+    )
+
+
 def test_cvar_zero_is_the_mean():
     problem, costs = oracles.degenerate(1)
     assert jb.solve(problem, costs, risk=jb.CVaR(0)).value == jb.solve(problem, costs).value

@@ -35,6 +35,15 @@ def test_no_time_still_gives_a_confirmed_answer(method):
     assert solution.bound <= jb.solve(problem, costs).value <= solution.value
 
 
+def test_the_history_keeps_the_first_value():
+    events = []
+    solution = jb.solve(jb.instances.dense(3, 5, 10), sample(10, 5), progress=events.append)
+    assert next(event for event in events if np.isfinite(event.value)) in solution.history
+    assert [event.seconds for event in solution.history] == sorted(
+        e.seconds for e in solution.history
+    )
+
+
 def test_the_default_comes_back_within_its_budget(monkeypatch):
     monkeypatch.setattr(automatic, "BUDGET_SECONDS", 0.0)
     solution = jb.solve(jb.instances.dense(3, 5, 10), sample(10, 5))

@@ -25,7 +25,7 @@ from jaxbilevel._model.errors import NumericalError, SizeLimitError
 from jaxbilevel._model.scenarios import Ties, tie_sign
 
 _TIE = tolerances.simplex_tolerances(np.float64).dual
-_ENTRIES_AT_ONCE = 1 << 21
+_ENTRIES_AT_ONCE = 1 << 22
 _PROBED_SCENARIOS = 2
 _THREADS = 4
 _FEWEST_PER_THREAD = 200
@@ -147,7 +147,7 @@ class _Walk:
             raise NumericalError("A follower has no optimal basis inside the leader's set.")
         basis, _ = self._settle(scenario, found.basis, np.zeros((len(scenario), self.nx + 1)))
         (m, ny), parts = self.followers.B.shape[1:], []
-        step = max(16, _ENTRIES_AT_ONCE // ((min(m, ny) + self.nx + 8) * (m + ny)))
+        step = max(16, _ENTRIES_AT_ONCE // ((min(m, ny) + 8) * (m + ny) * (self.nx + 1)))
         seen = np.zeros(0, np.uint64)
         while len(scenario):
             keys, first = np.unique(basis_keys(basis, scenario), return_index=True)

@@ -13,7 +13,7 @@ from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, Tableau, gene
 from jaxbilevel._kernels.scaling import unit_max
 from jaxbilevel._kernels.simplex import Vertices, dual_simplex, lanes_per_chunk
 
-COMPILE_WORK = 1e8
+COMPILE_WORK = 5e8
 """The `work` that NumPy gets through in about the time of one compilation."""
 
 _EAGER_ENTRIES = 1 << 19
@@ -48,7 +48,7 @@ def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) 
     if compiled and lanes >= min(chunk, _FEW_PROGRAMS):
         per_lane = lp.rows.ndim == 3
         shared, own = ((), lp) if per_lane else ((lp.rows, lp.tie_costs), (lp.rhs, lp.cost))
-        chunks = min(16, power_of_two_below(COMPILE_WORK / work(chunk, m, n)))
+        chunks = min(16, power_of_two_below(COMPILE_WORK / 4 / work(chunk, m, n)))
         block = chunk_size(chunks * chunk, 8 * (m + 2 * n) * (n + 4))
         return run_blocks(_simplex_kernel, shared, (own, size), block)
     step = max(8, _EAGER_ENTRIES // ((n + 2) * (m + n)))

@@ -1,8 +1,9 @@
 """The best answer so far, kept outside the method so that a stop at any moment loses nothing."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,19 @@ class Monitor:
         """Raise `TimeUp` past the deadline. Methods call this at least every second."""
         if self.seconds_left <= 0:
             raise TimeUp
+
+    @contextlib.contextmanager
+    def at_most(self, seconds: float) -> Iterator[None]:
+        """End the block quietly after this long. The solve's own deadline still raises."""
+        deadline = self.deadline
+        self.deadline = min(deadline, time.perf_counter() + seconds)
+        try:
+            yield
+        except TimeUp:
+            if time.perf_counter() >= deadline:
+                raise
+        finally:
+            self.deadline = deadline
 
     def record(self) -> None:
         """Add the present state to the history, thinned so that it stays short, and report it."""

@@ -7,7 +7,7 @@ one small LP per piece. Polyak steps on the slopes bring the copies toward agree
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxbilevel._geometry.programs.boxes import box_minima
 from jaxbilevel._methods.common.cells import Batch, at
@@ -21,7 +21,6 @@ _SLACK = 0.3  # the share of the distance to the cutoff that unsolved LPs may co
 _STRIDE_FACTORS = (1.3, 0.6)  # after a step that helped, and one that did not
 _STRIDE_RANGE = (0.05, 2.0)
 _LEAST_DISAGREEMENT = 0.01
-_SHARES_STEP = 0.5
 
 
 class Relaxed(NamedTuple):
@@ -32,7 +31,6 @@ class Relaxed(NamedTuple):
     slopes: Float[np.ndarray, "nodes terms nx"]
     minima: Float[np.ndarray, "nodes terms"]
     points: Float[np.ndarray, "nodes terms nx"]
-    piece: Int[np.ndarray, "nodes terms"]
 
 
 class Bounding:
@@ -56,7 +54,7 @@ class Bounding:
             best, last = (Relaxed(*(array[index] for array in each)) for each in (best, last))
             if step == _STEPS or not len(nodes):
                 break
-            self._step(nodes, last)
+            self._step(nodes, last, step)
             lower, last = self._minimise(nodes)
             better = last.bound > best.bound
             nodes.stride = (nodes.stride * np.where(better, *_STRIDE_FACTORS)).clip(*_STRIDE_RANGE)
@@ -93,8 +91,7 @@ class Bounding:
             lower[empty] = upper[empty] = np.inf
         minima, chosen = nodes.least(lower), nodes.where_least(upper)
         bound = minima.sum(1) + _least_in_box(nodes.slopes.sum(1), box)
-        choices = nodes.point[chosen], nodes.piece[chosen]
-        return lower, Relaxed(bound, nodes.shares, nodes.slopes, minima, *choices)
+        return lower, Relaxed(bound, nodes.shares, nodes.slopes, minima, nodes.point[chosen])
 
     def _solve(self, nodes: Nodes, index: Any, node: Any, cost: Any) -> Bool[np.ndarray, " k"]:
         """Solve the LPs of some pairs, and say which are empty."""
@@ -119,7 +116,7 @@ class Bounding:
         np.minimum.at(self.floor, nodes.owner, dropped)
         return nodes.keeping(keep)
 
-    def _step(self, nodes: Nodes, last: Relaxed) -> None:
+    def _step(self, nodes: Nodes, last: Relaxed, step: int) -> None:
         """Move the slopes, measured in the box's widths, and under CVaR the shares as well."""
         centre, mobility = self._consensus(nodes, last.points), self._mobility(nodes)
         half = np.maximum((nodes.high - nodes.low) / 2, tolerances.THICKNESS)[:, None]
@@ -129,12 +126,19 @@ class Bounding:
         pull = (nodes.stride * length)[:, None] * mobility
         nodes.slopes = last.slopes + pull[..., None] * spread / half
         if self._batch.risk is not None:
-            maps = self._tiling.losses[last.piece]
-            worst = self._batch.shares(self._tiling.weights[nodes.owner], at(maps, centre))
-            change = (worst - last.shares) * _SHARES_STEP * np.minimum(nodes.stride, 1)[:, None]
-            nodes.shares = last.shares + change
-            nodes.slopes += change[..., None] * maps[..., :-1]
-            self._balance(nodes)
+            self._shift_shares(nodes, centre, step)
+
+    def _shift_shares(self, nodes: Nodes, centre: Any, step: int) -> None:
+        """Move the shares toward the terms that are worst at the centre, with their slopes."""
+        maps = self._tiling.losses[nodes.locate(self._tiling, centre)]
+        worst = self._batch.shares(self._tiling.weights[nodes.owner], at(maps, centre))
+        old = nodes.shares
+        nodes.shares = old + (worst - old) / (step + 1)
+        # A term keeps its slope per share as it grows or shrinks; a newcomer brings its local one.
+        kept = np.minimum(nodes.shares / np.maximum(old, tolerances.ZERO), 2)
+        nodes.slopes *= kept[..., None]
+        nodes.slopes += (nodes.shares - kept * old)[..., None] * maps[..., :-1]
+        self._balance(nodes)
 
     def _balance(self, nodes: Nodes) -> None:
         """Give the settled terms their own slopes, and let the others bring the sum to zero."""
@@ -144,8 +148,11 @@ class Bounding:
         nodes.slopes -= self._mobility(nodes)[..., None] * nodes.slopes.sum(1, keepdims=True)
 
     def _mobility(self, nodes: Nodes) -> Float[np.ndarray, "nodes terms"]:
-        """Each term's part in a change of slopes. One with no share still has rows to enforce."""
-        weights = np.where(nodes.settled, 0, nodes.shares + 0.1 / nodes.shares.shape[1])
+        """Each term's part in a change of slopes. With coupling rows, every term has one."""
+        least = (
+            0.1 / nodes.shares.shape[1] if self._tiling.coupling.size else tolerances.FEASIBILITY
+        )
+        weights = np.where(nodes.settled, 0, nodes.shares + least)
         return weights / np.maximum(weights.sum(1, keepdims=True), tolerances.ZERO)
 
     def _consensus(self, nodes: Nodes, points: Any) -> Float[np.ndarray, "nodes nx"]:

@@ -1,6 +1,8 @@
 """Branch and bound on the leader's box, which proves the optimum with no big-M."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
 import time
 from collections.abc import Sequence
@@ -19,6 +21,7 @@ from jaxbilevel._model.arrays import check_range
 from jaxbilevel._model.errors import BilevelError, InfeasibleError, InputError, SizeLimitError
 
 _FIRST_STEPS = 3
+_EARLY_STARTS = 6
 _PATIENCE_SECONDS = 3.0
 
 
@@ -59,76 +62,79 @@ class BranchAndBound(Method):
 
     def _run(self, task: Task) -> None:
         monitor, batch = task.monitor, Batch([task])
-        monitor.method = self._name
         try:
-            tiling = self._prepare(batch)
+            self._prove(batch)
         except SizeLimitError as error:
-            monitor.method = LocalSearch._name
+            monitor.method, monitor.details = LocalSearch._name, None
             monitor.message = (
                 f"{error} This is the best local answer, with the bound of the high-point "
                 "relaxation. Fewer scenarios, or BranchAndBound with more time and memory, may "
                 "prove it; LocalSearch with more starts may improve it."
             )
             search(batch, LocalSearch.starts, LocalSearch.max_steps)
-            return
-        if self._search(batch, tiling) and not monitor.proved(max(self.gap, tolerances.GAP)):
-            _explain_open_gap(task, tiling)
 
     def _run_together(self, tasks: Sequence[Task]) -> Sequence[Task]:
-        batch = Batch(tasks)
-        for task in tasks:
-            task.monitor.method = self._name
-        try:
-            self._search(batch, self._prepare(batch))
-        except BilevelError:  # one task's trouble is not the others'
-            return tasks
-        return [task for task in tasks if not task.monitor.proved(max(self.gap, tolerances.GAP))]
+        with contextlib.suppress(BilevelError):  # one task's trouble is not the others'
+            self._prove(Batch(tasks))
+        return [task for task in tasks if not self._closed(task)]
 
-    def _prepare(self, batch: Batch) -> Tiling:
-        """Find a first incumbent and the pieces, giving up early if time cannot suffice."""
-        monitor = batch.tasks[0].monitor
-        _say(batch, "More time would narrow the gap.")
+    def _closed(self, task: Task) -> bool:
+        return task.monitor.proved(max(self.gap, tolerances.GAP))
+
+    def _prove(self, batch: Batch) -> None:
+        for task in batch.tasks:
+            task.monitor.method, task.monitor.details = self._name, TreeSize(0, 0)
+            task.monitor.message = "More time would narrow the gap."
         if batch.nx > 1:
             starts = np.stack([task.reduced.high_point_x for task in batch.tasks]).clip(-1, 1)
             descend(batch, np.arange(len(starts)), starts, _FIRST_STEPS)
-        started = time.perf_counter()
+        if not all(task.monitor.proved(self.gap) for task in batch.tasks):
+            bytes_per_piece = 150 * (batch.nx + 1) ** 2
+            max_pieces = int(self.max_memory * 1e9 / bytes_per_piece)
+            self._search(batch, Tiling(batch, max_pieces, _Watch(batch)))
+        for task in filter(self._closed, batch.tasks):
+            loose = f"The gap is within gap={self.gap:g}; lower it for a proof."
+            task.monitor.message = "" if task.monitor.proved() else loose
 
-        def check(done: float) -> None:
-            monitor.check()
-            spent = time.perf_counter() - started
-            if spent > _PATIENCE_SECONDS and spent * (1 - done) > done * monitor.seconds_left:
-                raise SizeLimitError("The scenarios have too many pieces to list in this time.")
-
-        bytes_per_piece = 150 * (batch.nx + 1) ** 2
-        return Tiling(batch, int(self.max_memory * 1e9 / bytes_per_piece), check)
-
-    def _search(self, batch: Batch, tiling: Tiling) -> bool:
-        """Run to the end, and return whether the memory sufficed for that."""
-        tree = Tree(batch, tiling, self.gap, self.max_memory * 1e9 / 2)
+    def _search(self, batch: Batch, tiling: Tiling) -> None:
+        tree, finished = Tree(batch, tiling, self.gap, self.max_memory * 1e9 / 2), True
         try:
             if batch.nx == 1 and batch.plain:
                 sweep(batch, tiling)
-            elif not tree.run():
-                _say(batch, f"The open nodes filled max_memory={self.max_memory:g} GB; raise it.")
-                return False
+            else:
+                finished = tree.run()
         finally:
             for task, pieces, nodes in zip(batch.tasks, tiling.counts, tree.n_nodes, strict=True):
                 task.monitor.details = TreeSize(int(pieces.sum()), int(nodes))
-        for task in batch.tasks:
-            loose = not task.monitor.proved()
-            task.monitor.message = (
-                loose * f"The gap is within gap={self.gap:g}; lower it for a proof."
-            )
-        return True
+        for task in itertools.filterfalse(self._closed, batch.tasks):
+            full = f"The open nodes filled max_memory={self.max_memory:g} GB. Raise it."
+            task.monitor.message = _explain_open_gap(task, tiling) if finished else full
 
 
-def _say(batch: Batch, message: str) -> None:
-    for task in batch.tasks:
-        task.monitor.message = message
+class _Watch:
+    """Watches the listing of pieces. If that takes long, it makes sure of a good local answer,
+    and it gives up as soon as the time cannot suffice."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch, self._monitor = batch, batch.tasks[0].monitor
+        self._started, self._searched = time.perf_counter(), len(batch.tasks) > 1
+        self._patience = min(_PATIENCE_SECONDS, self._monitor.seconds_left / 4)
+
+    def __call__(self, done: float) -> None:
+        self._monitor.check()
+        spent = time.perf_counter() - self._started
+        if spent <= self._patience:
+            return
+        if spent * (1 - done) > done * self._monitor.seconds_left:
+            raise SizeLimitError("The scenarios have too many pieces to list in this time.")
+        if not self._searched:
+            with self._monitor.at_most(spent):
+                search(self._batch, _EARLY_STARTS, LocalSearch.max_steps)
+            self._started, self._searched = time.perf_counter() - spent, True
 
 
-def _explain_open_gap(task: Task, tiling: Tiling) -> None:
-    """Say why a finished search has left no proof."""
+def _explain_open_gap(task: Task, tiling: Tiling) -> str:
+    """Why a finished search has left no proof: an error, or a message."""
     monitor = task.monitor
     if monitor.bound == math.inf:
         needs = {"coupling": "the coupling rows in every scenario", "integers": "integrality"}
@@ -140,6 +146,4 @@ def _explain_open_gap(task: Task, tiling: Tiling) -> None:
             "a coupling row and some do not. Perturb the costs to break the ties, hand the rows to "
             "the follower (--coupling follower), or use LocalSearch for a decision without a proof."
         )
-    monitor.message = (
-        "A cell's optimum failed its check, so the gap stays open. Rescale the problem."
-    )
+    return "A cell's optimum failed its check, so the gap stays open. Rescale the problem."

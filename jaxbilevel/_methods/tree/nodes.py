@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._methods.tree.tiling import NO_WALL
+from jaxbilevel._methods.tree.tiling import NO_WALL, Tiling
 
 _PER_PAIR = ("piece", "point", "implied")
 
@@ -72,6 +72,14 @@ class Nodes:
         """The pair of each term that has the least value."""
         hits = np.flatnonzero(values == self.per_pair(self.least(values), of_terms=True))
         return hits[np.searchsorted(hits, self.starts)]
+
+    def locate(
+        self, tiling: Tiling, x: Float[np.ndarray, "nodes nx"]
+    ) -> Int[np.ndarray, "nodes terms"]:
+        """The piece of each term that holds x, or a near one if that piece has been dropped."""
+        scores = tiling.scores.take(self.piece, 0)
+        values = np.einsum("px,px->p", scores[:, :-1], self.per_pair(x)) + scores[:, -1]
+        return self.piece[self.where_least(-values)]
 
     def take(self, index: Int[np.ndarray, " k"]) -> "Nodes":
         """A copy of these nodes, in this order."""

@@ -95,7 +95,7 @@ class Tree:
             point=np.full((len(piece), nx), np.nan),
             implied=np.zeros((len(piece), nx + 1)),
         )
-        maps = tiling.losses[splitting.locate(nodes, tiling, nodes.centre)]
+        maps = tiling.losses[nodes.locate(tiling, nodes.centre)]
         nodes.shares = self._batch.shares(nodes.shares, at(maps, nodes.centre))
         mean = np.add.reduceat(tiling.losses[piece, :-1], nodes.starts.ravel())
         nodes.slopes = mean.reshape(n, terms, nx) * (nodes.shares / nodes.counts)[..., None]
@@ -139,7 +139,7 @@ class Tree:
             nodes, best = bounding.run(nodes)
         if not len(nodes):
             return _Bounded(nodes, nodes.counts, nodes.bound, bounding.floor, bounding.n_programs)
-        located = splitting.locate(nodes, tiling, nodes.centre)
+        located = nodes.locate(tiling, nodes.centre)
         nodes = splitting.plan_splits(nodes, tiling, best, located)
         estimate = self._estimate(nodes, located, nodes.centre)
         if lattice and len(lattice.axes):
@@ -151,7 +151,7 @@ class Tree:
                 NO_WALL,
             )
             x = lattice.rounded(nodes.centre)
-            located = splitting.locate(nodes, tiling, x)
+            located = nodes.locate(tiling, x)
             estimate = self._estimate(nodes, located, x)
         return _Bounded(nodes, located, estimate, bounding.floor, bounding.n_programs)
 

@@ -16,15 +16,6 @@ _SMALL_BOX = 0.01
 _TOWARD_MIDDLE = 0.3
 
 
-def locate(
-    nodes: Nodes, tiling: Tiling, x: Float[np.ndarray, "nodes nx"]
-) -> Int[np.ndarray, "nodes terms"]:
-    """The piece of each term that holds x, or a near one if that piece has been dropped."""
-    scores = tiling.scores.take(nodes.piece, 0)
-    values = np.einsum("px,px->p", scores[:, :-1], nodes.per_pair(x)) + scores[:, -1]
-    return nodes.piece[nodes.where_least(-values)]
-
-
 def plan_splits(
     nodes: Nodes, tiling: Tiling, relaxed: Relaxed, located: Int[np.ndarray, "nodes terms"]
 ) -> Nodes:
