@@ -87,7 +87,7 @@ def _solution(task: Task, stop: Status, x: Any, y: Any) -> Solution:
                 f"The method computed {sign * monitor.value:.9g} where fresh solves give "
                 f"{sign * value:.9g}, so its bound is withheld. Rescale the problem."
             )
-            monitor.bound = task.reduced.high_point_value if y is not None else -math.inf
+            monitor.bound = task.relaxation_bound if y is not None else -math.inf
         ys = np.zeros((0, problem.ny)) if y is None else y
         if active := active_box_bounds(problem, x, ys, tolerances.SAME_POINT):
             warnings.append(

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._geometry.follower.bases import Bases
-from jaxbilevel._geometry.follower.pieces import settle
+from jaxbilevel._geometry.follower.pieces import coupling_in_x, settle
 from jaxbilevel._geometry.programs.polytopes import cuts_box
 from jaxbilevel._geometry.reduction.leader_set import extreme_points, nearest_integer_x
 from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.scaling import unit_max
-from jaxbilevel._methods.common.cells import Batch, Cell, at, best_in_cell
+from jaxbilevel._methods.common.cells import Batch, Cell, Evaluation, at, best_in_cell
 from jaxbilevel._methods.common.monitor import TimeUp
 from jaxbilevel._methods.common.task import Method, Task
 from jaxbilevel._model import tolerances
@@ -128,7 +128,7 @@ def _starts(task: Task, count: int) -> Float[np.ndarray, "count nx"]:
 def _take_long_steps(batch: Batch, owner: Any, points: Any, values: Any) -> None:
     """Follow the slope across many cells at a time, updating `points` and `values` in place."""
     found = batch.evaluate(owner, points)
-    values[:], bases, step = found.relaxed, found.bases, np.ones(len(points))
+    values[:], bases, step = _merit(found), found.bases, np.ones(len(points))
     busy = np.flatnonzero(np.isfinite(values))
     for _ in range(_LONG_STEP_ROUNDS):
         busy = busy[step[busy] >= _SHORTEST_STEP]
@@ -136,9 +136,7 @@ def _take_long_steps(batch: Batch, owner: Any, points: Any, values: Any) -> None
             break
         batch.tasks[0].monitor.check()
         x, own = points[busy], owner[busy]
-        outcomes = batch.outcomes(own, batch.bases(own, bases[busy]))
-        shares = batch.shares(batch.weights[own], at(outcomes, x))
-        slope = unit_max(np.einsum("ks,ksx->kx", shares, outcomes[..., :-1]))
+        slope = unit_max(_slopes(batch, own, x, bases[busy], values[busy] >= _FAR))
         # Sliding along the box suits an optimum in its faces; a step to a vertex stays feasible.
         vertex = np.zeros_like(x)
         for i in np.unique(own):
@@ -146,13 +144,36 @@ def _take_long_steps(batch: Batch, owner: Any, points: Any, values: Any) -> None
         length = step[busy, None]
         trials = np.stack([(x - length * slope).clip(-1, 1), x + length / 2 * (vertex - x)], axis=1)
         tried = batch.evaluate(own.repeat(2), trials.reshape(-1, batch.nx))
-        score = tried.relaxed.reshape(-1, 2)
+        score = _merit(tried).reshape(-1, 2)
         best = 2 * np.arange(len(busy)) + score.argmin(1)
         better = score.min(1) < values[busy] - _noise(values[busy])
         moved, chosen = busy[better], best[better]
         points[moved] = trials.reshape(-1, batch.nx)[chosen]
-        values[moved], bases[moved] = tried.relaxed[chosen], tried.bases[chosen]
+        values[moved], bases[moved] = score.ravel()[chosen], tried.bases[chosen]
         step[busy[~better]] /= 3
+
+
+def _merit(found: Evaluation) -> Float[np.ndarray, " k"]:
+    """The value, or where a coupling row fails its excess, which ranks above any value."""
+    failing = np.isfinite(found.relaxed) & (found.excess > tolerances.ACCEPTANCE)
+    return np.where(failing, _FAR * (1 + found.excess), found.relaxed)
+
+
+def _slopes(
+    batch: Batch, owner: Any, x: Any, basis: Any, failing: Any
+) -> Float[np.ndarray, "k nx"]:
+    """The slope of the merit at each point."""
+    bases = batch.bases(owner, basis)
+    outcomes = batch.outcomes(owner, bases)
+    shares = batch.shares(batch.weights[owner], at(outcomes, x))
+    slopes = np.einsum("ks,ksx->kx", shares, outcomes[..., :-1])
+    if failing.any():
+        rows = coupling_in_x(batch.coupling_rows[bases.owner], bases).reshape(
+            len(x), -1, batch.nx + 1
+        )
+        excess = np.maximum(at(rows, x) - 2 * rows[..., -1], 0)
+        slopes[failing] = np.einsum("kr,krx->kx", excess, rows[..., :-1])[failing]
+    return slopes
 
 
 def _walk(batch: Batch, owner: Any, basis: Any, max_steps: int) -> None:
@@ -182,6 +203,7 @@ def _with_fallbacks(batch: Batch, owner: Any, cells: Cell, points: Any, values: 
     """Where a cell has no admissible point, aim for one; its distance ranks above any value."""
     for i in np.flatnonzero(np.isinf(values)):
         task = batch.tasks[owner[i]]
+        task.monitor.check()
         continuous = dataclasses.replace(
             task.reduced, problem=task.reduced.problem.replace(x_integer=None)
         )

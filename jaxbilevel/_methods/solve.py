@@ -201,6 +201,8 @@ def _task(
             f"{type(method).__name__} does not support {FEATURES[feature]}. "
             + _ALTERNATIVES.get(feature, "Use BranchAndBound or LocalSearch, with a cost sample.")
         )
+    if "function" not in task.features:
+        monitor.raise_bound(task.relaxation_bound)
     return task
 
 
@@ -238,20 +240,15 @@ def _run(
 
 
 def _first_points(tasks: list[Task]) -> dict[Task, Any]:
-    """Start each monitor from the high-point relaxation, and return the unbounded tasks' errors."""
-    if "function" in tasks[0].features:
-        return {}
-    for task in tasks:
-        task.monitor.raise_bound(task.reduced.high_point_value)
-    if "distribution" in tasks[0].features:
+    """Offer each monitor the high point, and return the errors of the unbounded tasks."""
+    if tasks[0].features & {"function", "distribution"}:
         return {}
     points = np.stack([task.reduced.high_point_x for task in tasks]).clip(-1, 1)
     found = Batch(tasks).evaluate(np.arange(len(tasks)), points)
     errors = {}
     for task, x, value, status in zip(tasks, points, found.values, found.status, strict=True):
-        if status.any() and (
-            error := attempt(check_bounded, status[: len(task.weights)], task.rows)
-        ):
+        own = status[: len(task.weights)]
+        if own.any() and (error := attempt(check_bounded, own, task.rows)):
             errors[task] = error
         task.monitor.offer(x, value)
     return errors

@@ -117,6 +117,26 @@ def test_coupling_rows_that_nothing_satisfies():
         jb.solve(tent(-0.5), [[-1]])
 
 
+def test_the_first_bound_heeds_the_coupling_rows():
+    """With y its own to choose, the leader would take x = (−0.75, −1) and y = 0.25."""
+    events = []
+    jb.solve(tent(0.25), [[-1]], jb.LocalSearch(), progress=events.append)
+    assert events[0].bound == close_to(-0.75 - 0.5 - 0.75)
+    with pytest.raises(jb.InfeasibleError, match="no x and y at all"):
+        jb.solve(tent(-2), [[-1]], jb.LocalSearch())
+
+
+def test_local_search_reaches_a_far_corner_that_the_coupling_rows_allow():
+    """Each yᵢ ≤ xᵢ is packed at random, and the sum must stay small in every scenario."""
+    n, rng = 25, np.random.default_rng(0)
+    rows = {"A": -np.eye(n), "B": np.eye(n), "b": np.zeros(n), "B_leader": np.ones((1, n))}
+    bounds = {"x_bounds": (0, 1), "y_bounds": (0, 0.3)}
+    problem = jb.Problem(d_x=-np.ones(n), d_y=np.zeros(n), b_leader=[2], **rows, **bounds)
+    costs = rng.normal(size=(10, n))
+    solution = jb.solve(problem, costs, jb.LocalSearch(starts=6, max_steps=3))
+    assert solution.value == close_to(oracles.theta(problem, solution.x, costs))
+
+
 def test_a_range_without_an_integer():
     problem = jb.Problem(d_x=[1], d_y=[1], x_bounds=(0.2, 0.8), y_bounds=(0, 1), x_integer=[True])
     with pytest.raises(jb.InfeasibleError, match="integrality"):

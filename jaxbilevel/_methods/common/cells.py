@@ -33,6 +33,8 @@ class Evaluation(NamedTuple):
     """Of the followers; the bases are void where it is not optimal."""
     relaxed: Float[np.ndarray, " points"]
     """The values without regard to coupling rows and integrality."""
+    excess: Float[np.ndarray, " points"]
+    """By how much the worst coupling row fails in the worst scenario, or zero."""
 
 
 class Cell(NamedTuple):
@@ -91,7 +93,10 @@ class Batch:
         for p in np.flatnonzero(inside) if not self.plain else ():
             inside[p] = self._admits(owner[p], points[p], y[p])
         values = np.where(inside, relaxed, np.inf)
-        return Evaluation(values, found.basis.reshape(y.shape), status, relaxed)
+        rows, nx = self.coupling_rows[owner], self.nx
+        used = y @ rows[..., nx:-1].mT + (rows[..., :nx] @ points[..., None]).mT
+        excess = np.nan_to_num(used - rows[:, None, :, -1]).max((1, 2), initial=0)
+        return Evaluation(values, found.basis.reshape(y.shape), status, relaxed, excess)
 
     def risk_of(self, owner: Any, losses: Float[np.ndarray, "points scenarios"]) -> Any:
         """The objective, given each scenario's loss."""
@@ -141,6 +146,7 @@ class Batch:
             points, unsolved = found.y, found.status == ResponseStatus.NOT_CONVERGED
             values = np.where(found.status == 0, at(mean[:, None], points)[:, 0], np.inf)
         for i in np.flatnonzero(unsolved):
+            self.tasks[0].monitor.check()
             best = best_in_cell(
                 self.tasks[owner[i]], Cell(*(part[i] for part in cells)), weights[i]
             )

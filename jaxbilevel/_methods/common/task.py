@@ -10,8 +10,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbilevel._geometry.reduction.reduced import Reduced
+from jaxbilevel._geometry.reduction.relaxation import high_point_value
 from jaxbilevel._methods.common.monitor import Monitor
 from jaxbilevel._model.distributions import Distribution
+from jaxbilevel._model.errors import InfeasibleError
+from jaxbilevel._model.problem import leader_sign
 from jaxbilevel._model.risk import CVaR
 from jaxbilevel._model.scenarios import Scenarios, Ties
 
@@ -50,6 +53,19 @@ class Task:
         """The scenarios' weights."""
         assert isinstance(self.objective, Scenarios)
         return self.objective.weights
+
+    @functools.cached_property
+    def relaxation_bound(self) -> float:
+        """The value of the high-point relaxation, whose coupling rows the presolve leaves out."""
+        if "coupling" not in self.features:
+            return self.reduced.high_point_value
+        try:
+            return leader_sign(self.reduced.problem) * high_point_value(self.reduced.problem)
+        except InfeasibleError:
+            raise InfeasibleError(
+                "The problem is infeasible: no x and y at all satisfy the coupling rows together "
+                "with the other constraints. Check their signs (each reads ≤) and limits."
+            ) from None
 
     @functools.cached_property
     def features(self) -> frozenset[str]:
