@@ -8,13 +8,20 @@ from typing import Any
 
 import click
 
-from benchmarks import harness, kernels, report, scaling, solvers
+from benchmarks import harness, kernels, paper, report, scaling, solvers
 
 SUITES = {
     suite.__name__: suite
     for suite in (
-        *(kernels.respond, kernels.objective, solvers.proofs, solvers.kkt, solvers.reach),
-        *(solvers.local, solvers.large, solvers.mibs),
+        *(
+            kernels.respond,
+            kernels.objective,
+            kernels.inner,
+            solvers.proofs,
+            solvers.kkt,
+            solvers.reach,
+        ),
+        *(solvers.local, solvers.large, solvers.mibs, paper.paper, paper.sampling),
         *(scaling.many, scaling.growth, scaling.million, scaling.startup),
     )
 }
@@ -36,7 +43,7 @@ _LIST = "\b\nSuites:\n" + "\n".join(f"  {name:11}{run.__doc__}" for name, run in
 @click.option(
     "--time-limit",
     type=click.FloatRange(0, min_open=True),
-    help="Seconds per solve in reach (120), local (30), large (30) and mibs (20).",
+    help="Seconds per solve in reach (120), local (30), large (30), mibs (20) and paper (900).",
 )
 @click.option(
     "--only", default="", help="In kkt, reach or mibs: the instances with this in their name."

@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from scipy.optimize import linprog
 
 import jaxbilevel as jb
 from benchmarks import harness, workloads
 from benchmarks.harness import Row, Settings, SkippedError, Table
 from benchmarks.lp_peers import JAX_PEERS, MPAX_ITERATIONS, every_pair, highs_baseline
 from benchmarks.workloads import Instance
+from jaxbilevel._geometry.programs.boxes import box_minima
+from jaxbilevel._kernels import bounds
 
 AGREEMENT = 1e-7
 SPEEDUP = "× HiGHS loop"
@@ -74,6 +77,54 @@ def objective(settings: Settings) -> Table:
         f"affine map per piece and point, against {peak / 1e9:.0f} GFLOP/s in a matrix product."
     )
     return Table("The objective θ", note, rows)
+
+
+def inner(settings: Settings) -> Table:
+    """The kernels inside the methods: box LPs and label tests."""
+    peak, n = _matrix_product_rate(settings), settings.size(100_000, 300)
+    rows = [_box_row(n, peak), _label_row(workloads.dense(settings, 2, 5, 10).problem, n, peak)]
+    note = (
+        "Box LPs have 5 variables and 16 random rows, and count the arithmetic of their pivots. "
+        "Labels are those of dense-2-5-10, and count one affine map per distinct wall. A matrix "
+        f"product ran at {peak / 1e9:.0f} GFLOP/s."
+    )
+    return Table("Inner kernels", note, rows)
+
+
+def _box_row(lanes: int, peak: float, m: int = 16, n: int = 5) -> Row:
+    rng, box, pivots = np.random.default_rng(0), np.ones((lanes, n)), []
+    normals = workloads.sphere(lanes * m, n).reshape(lanes, m, n)
+    rows = np.concatenate([normals, rng.uniform(0, 1, (lanes, m, 1))], axis=2)
+    arguments = rows, -box, box, rng.normal(size=box.shape)
+    found, seconds = harness.fastest(lambda: box_minima(*arguments, compiled=True))
+
+    def counting_loop(lp: Any, state: Any, _: int) -> Any:
+        while state.active.any():
+            pivots.append(state.active.mean())
+            state = bounds.pivot(lp, state)
+        return state
+
+    checked = [array[:50] for array in arguments]
+    bounds.box_minima(*checked, counting_loop)
+    optima = [
+        linprog(c, own[:, :-1], own[:, -1], bounds=(-1, 1)).fun
+        for own, c in zip(checked[0], checked[3], strict=True)
+    ]
+    harness.check_agreement("box LPs", (found.point[:50] * checked[3]).sum(1), optima, AGREEMENT)
+    share = float(100 * lanes * sum(pivots) * 2 * n * (2 * n + m) / seconds / peak)
+    return {"Kernel": "Box LPs, from host arrays", "Per second": lanes / seconds, _SHARE: share}
+
+
+def _label_row(problem: jb.Problem, n: int, peak: float) -> Row:
+    fibers, points = jb.fiber_map(problem), workloads.feasible_points(problem, n)
+    kernel = harness.compiled(jax.vmap(fibers.label), points)[0]
+    seconds = harness.fastest(kernel, jnp.asarray(points))[1]
+    share = 100 * n * len(fibers._polytopes.planes) * 2 * problem.nx / seconds / peak
+    return {
+        "Kernel": f"Labels over {fibers.n_pieces:,} pieces",
+        "Per second": n / seconds,
+        _SHARE: share,
+    }
 
 
 def _rows(instance: Instance, found: dict[str, Row], unit: str, baseline: float) -> list[Row]:

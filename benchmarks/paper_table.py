@@ -123,18 +123,23 @@ def markdown_line(row: dict[str, Any]) -> str:
         return _line(
             [row["instance"], row["error"].replace("|", "\\|"), *[""] * (len(COLUMNS) - 2)]
         )
+    return _line(cells(row))
+
+
+def cells(row: dict[str, Any]) -> list[str]:
+    """The text under each of `COLUMNS`."""
     known = {key: value for key, value in row.items() if value is not None}
     known |= {
         "mark": "*" * (not row["mip_complete"]),
         "walk_mark": "*" * (not row["walk_complete"]),
     }
-    cells = []
+    texts = []
     for template in COLUMNS.values():
         try:
-            cells.append(template.format(**known))
+            texts.append(template.format(**known))
         except KeyError:
-            cells.append("–")
-    return _line(cells)
+            texts.append("–")
+    return texts
 
 
 def main(arguments: list[str] | None = None) -> int:

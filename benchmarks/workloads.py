@@ -62,11 +62,12 @@ def small_problem(settings: Settings) -> jb.Problem:
 
 
 def feasible_points(problem: jb.Problem, n: int) -> np.ndarray:
-    """Uniform points of the leader's set within [−1, 1]. After a thousand, they repeat."""
+    """Uniform points of the leader's set within [−1, 1]. After a thousand, mixtures of those."""
     rng, loop, points = np.random.default_rng(0), HighsLoop(problem), []
     while len(points) < min(n, 1000):
         x = rng.uniform(-1, 1, problem.nx)
         allowed = (problem.A_leader @ x <= problem.b_leader).all()
         if allowed and np.isfinite(loop(x[None], np.zeros((1, problem.ny)))).all():
             points.append(x)
-    return np.resize(points, (n, problem.nx))
+    ends, share = rng.choice(points, (2, n - len(points))), rng.uniform(size=(n - len(points), 1))
+    return np.vstack([points, share * ends[0] + (1 - share) * ends[1]])
