@@ -32,7 +32,8 @@ class Automatic(Method):
         )
 
     def _run_together(self, tasks: Sequence[Task]) -> Sequence[Task]:
-        with tasks[0].monitor.at_most(_budget(tasks[0])):  # a batch follows its first task's clock
+        # A batch follows its first task's clock.
+        with tasks[0].monitor.at_most(len(tasks) * _budget(tasks[0])):
             return BranchAndBound()._run_together(tasks)
         return [task for task in tasks if not task.monitor.proved()]
 

@@ -25,7 +25,7 @@ from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.scenarios import Scenarios, Ties, as_scenarios, tie_sign
 from jaxbilevel._model.solution import Progress, Solution, Status
 
-_SCENARIOS_AT_ONCE = 50_000
+_BATCH_EFFORT = 4_000_000
 _ALTERNATIVES = {
     "distribution": "Use Enumeration or MonteCarlo, or pass distribution.sample(key, n).",
     "function": "Use Enumeration or MonteCarlo.",
@@ -209,9 +209,14 @@ def _task(
 def _batches(tasks: list[Task]) -> list[list[Task]]:
     batches = []
     for group in grouped(tasks, batch_key):
-        size = 1 if len(group) == 1 else max(1, _SCENARIOS_AT_ONCE // len(group[0].weights))
+        size = 1 if len(group) == 1 else _BATCH_EFFORT // _effort(group[0])
         batches += [group[part] for part in slices(len(group), size)]
     return batches
+
+
+def _effort(task: Task) -> int:
+    """A rough measure of a task's pieces, by which a batch is kept within memory."""
+    return len(task.weights) * max(task.reduced.nx, 2) ** 3 * len(task.reduced.rhs)
 
 
 def _run(

@@ -60,6 +60,10 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(cores or 1, 8), thread_name_prefix=__name__)
 
 
+if hasattr(os, "register_at_fork"):  # a forked child would wait for ever on its parent's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 @functools.lru_cache(maxsize=64)
 def _on_devices(kernel: Kernel, devices: tuple[Any, ...]) -> tuple[Kernel, Any, Any]:
     if len(devices) == 1:

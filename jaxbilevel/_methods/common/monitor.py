@@ -33,8 +33,6 @@ class Monitor:
         self.x: Float[np.ndarray, " nx"] | None = None
         self.value = math.inf
         self.bound = -math.inf
-        self.history: list[Progress] = []
-        """In the user's sense."""
         self.method = ""
         self.message = ""
         self.warnings: list[str] = []
@@ -45,6 +43,8 @@ class Monitor:
         self.started = time.perf_counter()
         limit = math.inf if self._time_limit is None else shares * self._time_limit
         self.deadline = self.started + limit
+        self.history: list[Progress] = []
+        """In the user's sense."""
 
     @property
     def seconds(self) -> float:
