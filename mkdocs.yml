@@ -25,6 +25,7 @@ nav:
       - studies.md
   - Reference:
       - api.md
+      - limits.md
       - benchmarks.md
       - paper.md
       - architecture.md
