@@ -17,7 +17,6 @@ from jaxbilevel._model.limits import check_problem_size
 from jaxbilevel._model.problem import Problem
 
 __all__ = [
-    "GENERATORS",
     "cut_diamond",
     "dense",
     "diamond",

@@ -2,7 +2,7 @@
 
 import inspect
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,6 +11,9 @@ from jaxbilevel._cli import options as shared
 from jaxbilevel._cli import report
 from jaxbilevel._cli.options import SEED, Count, Number, Options, given, option, refuse
 from jaxbilevel._model.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxbilevel._files.json_format import ProblemFile
 
 
 class Numbers(click.ParamType):
@@ -105,7 +108,7 @@ def generated(name: str, options: Options) -> "jb.Problem":
     return generator(**{key: options[key] for key in known if given(options, key)})
 
 
-def _with_costs(file: Any, options: Options) -> Any:
+def _with_costs(file: "ProblemFile", options: Options) -> "ProblemFile":
     from jaxbilevel._cli.inputs import cost_source
 
     source = cost_source(file, options)
@@ -114,7 +117,7 @@ def _with_costs(file: Any, options: Options) -> Any:
     return file._replace(costs=source.costs, weights=source.weights)
 
 
-def _write(file: Any, output: str, options: Options) -> None:
+def _write(file: "ProblemFile", output: str, options: Options) -> None:
     p = file.problem
     jb.save(p, output, costs=file.costs, weights=file.weights)
     fields = {"output": output, "nx": p.nx, "ny": p.ny}

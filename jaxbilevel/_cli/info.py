@@ -29,6 +29,7 @@ def info(path: str, **options: Any) -> None:
             refuse(options, limits, f"limits a count that is not made. Add --{kind}.")
     from jaxbilevel._cli import inputs
     from jaxbilevel._geometry.reduction.relaxation import high_point_value
+    from jaxbilevel._model.problem import is_coupling
 
     file = inputs.problem_file(path, options)
     p, costs = file.problem, inputs.cost_source(file, {"costs": None}).description
@@ -43,7 +44,7 @@ def info(path: str, **options: Any) -> None:
         "n_follower_rows": len(p.b) + len(p.b_eq),
         "n_leader_rows": len(p.b_leader) + len(p.b_leader_eq),
         "n_equality_rows": len(p.b_eq) + len(p.b_leader_eq),
-        "n_coupling_rows": 0 if p.B_leader is None else int(p.B_leader.any(1).sum()),
+        "n_coupling_rows": int(is_coupling(p).sum()),
         "costs": costs,
         "high_point_value": high_point_value(p),
     }
@@ -66,7 +67,7 @@ def _limits(options: Options, *names: str) -> dict[str, int]:
     return {name: options[name] for name in names if options[name] is not None}
 
 
-def _size_lines(p: Any, fields: dict[str, Any]) -> list[Line]:
+def _size_lines(p: "jb.Problem", fields: dict[str, Any]) -> list[Line]:
     value = fields["high_point_value"]
     leader = (
         f"{count(p.nx, 'variable')} ({fields['n_integer_variables']:,} integer), "

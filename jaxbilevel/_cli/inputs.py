@@ -21,6 +21,9 @@ from jaxbilevel._model.distributions import Distribution, LogNormal, Normal, Sph
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.risk import CVaR
+from jaxbilevel._model.text import abridged
+
+METHOD_STREAM, VALIDATION_STREAM = 1, 2
 
 _SCATTERED = {
     "normal": lambda c, spread: Normal(c, spread * abs(c)),
@@ -113,7 +116,7 @@ def drawn(source: CostSource, options: Options) -> CostSource:
 
 
 def derived_key(options: Options, stream: int) -> Any:
-    """A key that is independent of the sampled costs: 1 is the method's and 2 the validation's."""
+    """A key that is independent of the sampled costs, and of the other stream's."""
     with jax.enable_x64(True):
         return jax.random.fold_in(jax.random.key(options["seed"] or 0), stream)
 
@@ -158,7 +161,7 @@ def point(text: str, problem: Problem) -> Float[np.ndarray, " nx"]:
     except ValueError:
         x = np.array([np.nan])
     if not np.isfinite(x).all() or len(x) != problem.nx:
-        names = ", ".join(problem.x_names[:10]) + (", …" if problem.nx > 10 else "")
+        names = abridged(problem.x_names, 10)
         raise InputError(
             f"--at needs {count(problem.nx, 'finite number')} with commas between, one per leader "
             f"variable ({names}), not {quoted(text)}."

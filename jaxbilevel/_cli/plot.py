@@ -86,7 +86,7 @@ def _draw(kind: str, arguments: tuple[Any, ...], variables: Any, **settings: Any
         getattr(jb.plot, kind)(*arguments, **settings)
 
 
-def _check(kind: str, problem: Any, options: Options) -> Any:
+def _check(kind: str, problem: "jb.Problem", options: Options) -> Any:
     """Refuse before the solve what could not be drawn. Returns the variables of a slice."""
     from jaxbilevel.plot._axes import check_fits, variable_indices
 

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,6 +13,10 @@ from jaxbilevel._cli.options import Count, Options, option, refuse, switch
 from jaxbilevel._cli.process import Exit, classified, uninterrupted
 from jaxbilevel._cli.report import Line, number
 from jaxbilevel._model.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxbilevel._cli.inputs import CostSource
+    from jaxbilevel._methods.validation import Validation
 
 
 @click.command()
@@ -86,15 +90,18 @@ def solve(path: str, **options: Any) -> Exit:
     return status
 
 
-def run_method(problem: Any, costs: Any, name: str, options: Options, progress: bool) -> Any:
+def run_method(
+    problem: "jb.Problem", costs: "CostSource", name: str, options: Options, progress: bool
+) -> "jb.Solution":
     """Solve as the options ask."""
     from jaxbilevel._cli import inputs
 
+    is_random = name in ("monte-carlo", "local-search")
     return jb.solve(
         problem,
         costs.costs,
         inputs.method(name, options),
-        key=inputs.derived_key(options, 1) if name in ("monte-carlo", "local-search") else None,
+        key=inputs.derived_key(options, inputs.METHOD_STREAM) if is_random else None,
         weights=costs.weights,
         time_limit=options["time_limit"],
         progress=progress,
@@ -102,7 +109,7 @@ def run_method(problem: Any, costs: Any, name: str, options: Options, progress: 
     )
 
 
-def solution_fields(solution: Any) -> dict[str, Any]:
+def solution_fields(solution: "jb.Solution") -> dict[str, Any]:
     """A solution as JSON values. A proof has missed nothing, so its volume error is 0."""
     names = ("status", "method", "x", "value", "bound", "gap", "seconds", "volume_error", "message")
     fields = {name: getattr(solution, name) for name in names}
@@ -111,7 +118,9 @@ def solution_fields(solution: Any) -> dict[str, Any]:
     return fields | {"details": getattr(solution.details, "as_dict", dict)()}
 
 
-def _validation_settings(source: Any, costs: Any, options: Options) -> dict[str, Any]:
+def _validation_settings(
+    source: "CostSource", costs: "CostSource", options: Options
+) -> dict[str, Any]:
     """The keywords of `validate`, checked before the solve."""
     from jaxbilevel._cli import inputs
     from jaxbilevel._methods.validation import DEFAULT_FRESH, check_tail
@@ -122,10 +131,11 @@ def _validation_settings(source: Any, costs: Any, options: Options) -> dict[str,
             "distribution with --costs, or score the decision on other scenarios with evaluate."
         )
     refuse(options, "exact", "leaves no sampling error for --validate. Leave one of them out.")
+    assert not isinstance(costs.costs, jb.Distribution)
     check_tail(inputs.objective_settings(options)["risk"], options["fresh"] or DEFAULT_FRESH)
     settings = {
         "distribution": source.costs,
-        "key": inputs.derived_key(options, 2),
+        "key": inputs.derived_key(options, inputs.VALIDATION_STREAM),
         "n_scenarios": len(costs.costs),
         "n_fresh": options["fresh"],
         "replications": options["replications"],
@@ -134,13 +144,13 @@ def _validation_settings(source: Any, costs: Any, options: Options) -> dict[str,
     return {key: value for key, value in settings.items() if value is not None}
 
 
-def _exit_status(solution: Any) -> Exit:
+def _exit_status(solution: "jb.Solution") -> Exit:
     if solution.status == "interrupted":
         return Exit.INTERRUPTED
     return Exit.ANSWER if math.isfinite(solution.value) else Exit.NO_ANSWER
 
 
-def _lines(problem: Any, solution: Any, fields: dict[str, Any]) -> list[Line]:
+def _lines(problem: "jb.Problem", solution: "jb.Solution", fields: dict[str, Any]) -> list[Line]:
     measure = "mean" if fields["cvar"] is None else f"CVaR at level {fields['cvar']:g}"
     if fields["mean_weight"]:
         measure += f", mixed with {fields['mean_weight']:g} of the mean"
@@ -159,7 +169,7 @@ def _lines(problem: Any, solution: Any, fields: dict[str, Any]) -> list[Line]:
     ]
 
 
-def _volume_error(solution: Any, error: float | None) -> str:
+def _volume_error(solution: "jb.Solution", error: float | None) -> str:
     if error is None and solution.method == "monte-carlo":
         return "not estimated, since no test point was labelled"
     if error is None:
@@ -175,7 +185,7 @@ def _volume_error(solution: Any, error: float | None) -> str:
     )
 
 
-def _validation_lines(found: Any) -> list[Line]:
+def _validation_lines(found: "Validation") -> list[Line]:
     low, high = (number(end, 6) for end in found.interval)
     sure = f"{100 * found.confidence:g} % confidence"
     fresh = report.count(found.n_fresh, "fresh cost")
@@ -187,7 +197,7 @@ def _validation_lines(found: Any) -> list[Line]:
             f"{found.proved} proved)",
         ),
     ]
-    if found.violation_share is not None:
+    if found.violation_share is not None and found.violation_bound is not None:
         share, limit = (number(100 * v, 3) for v in (found.violation_share, found.violation_bound))
         lines.append(("Coupling rows", f"broken by {share} % of fresh costs, at most {limit} %"))
     return [*lines, ("Advice", found.advice)]

@@ -8,7 +8,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -19,6 +19,11 @@ from jaxbilevel._cli.options import SEED, Count, Options, option, refuse, switch
 from jaxbilevel._cli.process import Exit, uninterrupted
 from jaxbilevel._cli.report import Line, count, number
 from jaxbilevel._model.errors import BilevelError, InputError
+
+if TYPE_CHECKING:
+    from jaxbilevel._cli.runs import Plan, Run
+    from jaxbilevel._files.journal import Journal
+    from jaxbilevel._geometry.runtime.processes import Team
 
 Record = dict[str, Any]
 
@@ -128,7 +133,9 @@ def _check(paths: tuple[str, ...], options: Options) -> None:
     inputs.objective_settings(options)
 
 
-def _finished(team: Any, keys: list[str], journal: Any, retry_failed: bool) -> set[str]:
+def _finished(
+    team: "Team", keys: list[str], journal: "Journal | None", retry_failed: bool
+) -> set[str]:
     """The keys of the runs that process 0 has on file."""
     records = {} if journal is None else journal.records
     own = [key for key, record in records.items() if not (retry_failed and "error" in record)]
@@ -138,7 +145,13 @@ def _finished(team: Any, keys: list[str], journal: Any, retry_failed: bool) -> s
     return set(states[0][1]) & set(keys)
 
 
-def _work(team: Any, plan: Any, pending: list[Any], journal: Any, advance: Any) -> None:
+def _work(
+    team: "Team",
+    plan: "Plan",
+    pending: list["Run"],
+    journal: "Journal | None",
+    advance: Callable[[], None],
+) -> None:
     """Do the runs in rounds. After each, process 0 records all results and the rest is redealt."""
     from jaxbilevel._geometry.runtime import processes
 
@@ -165,7 +178,7 @@ def _work(team: Any, plan: Any, pending: list[Any], journal: Any, advance: Any) 
         pending = [run for i, run in enumerate(pending) if i not in done]
 
 
-def _from_each(team: Any, function: Callable[[], Any]) -> list[Any]:
+def _from_each(team: "Team", function: Callable[[], Any]) -> list[Any]:
     from jaxbilevel._geometry.runtime.processes import process_count
 
     return list(team.map(lambda _: function(), range(process_count())))

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxbilevel._files.cell_numbers import is_number
-from jaxbilevel._files.cells import Row
+from jaxbilevel._files.sheets import Row
 from jaxbilevel._files.text import line_error, quoted, warn
 from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.text import abridged
 
 _WEIGHT_TITLES = ("weight", "weights", "probability", "probabilities", "prob")
 _LABEL_TITLE = re.compile(r"|unnamed: \d+|index|id|#|no\.?|row|scenario|sample|point|name|label")
@@ -181,7 +182,7 @@ def _variable_columns(
 
 
 def _listed(words: Sequence[str]) -> str:
-    return ", ".join(map(quoted, words[:6])) + (", …" if len(words) > 6 else "")
+    return abridged([quoted(word) for word in words], 6)
 
 
 def _check_width(body: list[Row], used: list[int], n: int) -> None:

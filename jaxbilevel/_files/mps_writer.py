@@ -31,9 +31,9 @@ def write_pair(problem: Problem, path: Path) -> None:
     bounds = np.vstack([problem.x_bounds, problem.y_bounds])
     names = [*problem.x_names, *problem.y_names]
     columns = _column_names(names)
-    title = re.sub(r"^[@# ]+", "", " ".join(_printable(problem.name).split()))
+    title = re.sub(r"^[@# ]+", "", " ".join(_blanked(problem.name).split()))
     model = _model_lines(problem, title, columns, rows, matrix, rhs, bounds)
-    auxiliary = _auxiliary_lines(problem, title, columns, list(rows), _printable(path.name))
+    auxiliary = _auxiliary_lines(problem, title, columns, list(rows), _blanked(path.name))
     # Neither file is replaced until both are written.
     with atomic_file(path) as model_file, atomic_file(plain_name(path).with_suffix(".aux")) as aux:
         model_file.write(packed_for(path, "\n".join(model) + "\n"))
@@ -69,7 +69,8 @@ def _rows(problem: Problem) -> tuple[dict[str, str], Any, Any]:
     return rows, np.vstack(matrices), np.concatenate(rhs)
 
 
-def _printable(text: str) -> str:
+def _blanked(text: str) -> str:
+    """The text with a space for each control character."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
@@ -77,7 +78,7 @@ def _column_names(names: list[str]) -> list[str]:
     """Distinct single words that no reader takes for a comment or a keyword."""
     taken: dict[str, None] = {}
     for name in names:
-        word = re.sub(r"\s|^(?=[*#@$]|$)", "_", _printable(name))
+        word = re.sub(r"\s|^(?=[*#@$]|$)", "_", _blanked(name))
         while word in taken or (word != name and word in names):
             word += "_"
         taken[word] = None

@@ -35,8 +35,8 @@ def load(
         coupling: `"keep"` leaves the leader's rows that hold follower variables with the leader.
             `"follower"` makes them rows of the follower, which is a different problem.
     """
-    options: dict[str, Any] = {"relax_integers": relax_integers, "coupling": coupling}
-    return read_problem(path, box=box, aux=aux, **options).problem
+    file = read_problem(path, box=box, aux=aux, relax_integers=relax_integers, coupling=coupling)
+    return file.problem
 
 
 def read_problem(

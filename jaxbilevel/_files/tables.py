@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from jaxbilevel._files.atomic import write_atomically
 from jaxbilevel._files.cell_numbers import is_number, parse_cells
-from jaxbilevel._files.cells import Row, split_text, split_workbook
 from jaxbilevel._files.headers import find_layout, split_header
+from jaxbilevel._files.sheets import Row, split_text, split_workbook
 from jaxbilevel._files.text import PathLike, as_path, decode, read_bytes, reading, warn
 from jaxbilevel._model.arrays import as_floats
 from jaxbilevel._model.errors import InputError

@@ -110,6 +110,11 @@ def lookup(table: jax.Array, index: jax.Array) -> jax.Array:
         rows = jnp.arange(len(table), dtype=index.dtype).reshape((1,) * index.ndim + (-1,))
         chosen = (index[..., None] == rows).astype(table.dtype)
         return jnp.tensordot(chosen, table, 1, precision="highest")
+    return take_rows(table, index)
+
+
+def take_rows(table: Any, index: Any) -> jax.Array:
+    """`table[index]` without JAX's checks. The indices must be in range and not negative."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -9,15 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbilevel._kernels.chunks import chunked
-from jaxbilevel._kernels.labels import Frame, Polytopes, in_precision_of, product, values_at
+from jaxbilevel._kernels.labels import Frame, Polytopes, product, values_at
 from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import as_point
+from jaxbilevel._model.arrays import as_point, in_precision_of
 from jaxbilevel._model.risk import CVaR
 
 _STATIC = {"static": True}
-_FIRST_STEP = {8: 1e-13, 4: 1e-6}  # by the bytes of a float: just above rounding
-_LAST_STEP = 1e-2
 _STEP_GROWTH = 7
 
 
@@ -89,6 +87,11 @@ class Expectation:
     __eq__ = object.__eq__
 
 
+def pieces_of(theta: Expectation) -> WeightedPieces:
+    """The pieces behind θ, for the methods. They are no part of its public face."""
+    return theta._pieces
+
+
 def _chamber(
     pieces: WeightedPieces, points: Float[Array, "points nx"], allowed: Float[Array, " points"]
 ) -> tuple[Bool[Array, "polytopes points"], Bool[Any, " points"], Bool[Any, " points"]]:
@@ -110,9 +113,11 @@ def _chamber(
         held = jnp.where(done[None], held, trial)
         return step * _STEP_GROWTH, held, done | (abs(total - 1) <= tolerance)
 
-    step = jnp.asarray(_FIRST_STEP[points.dtype.itemsize], points.dtype)
+    step = jnp.asarray(tolerances.FIRST_INWARD_STEP[points.dtype.itemsize], points.dtype)
     start = step, jnp.zeros((len(pieces.sums), len(points)), bool), ~inside
-    _, held, sure = jax.lax.while_loop(lambda s: ~s[2].all() & (s[0] < _LAST_STEP), attempt, start)
+    _, held, sure = jax.lax.while_loop(
+        lambda s: ~s[2].all() & (s[0] < tolerances.LAST_INWARD_STEP), attempt, start
+    )
     return held, inside, sure
 
 

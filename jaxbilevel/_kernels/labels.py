@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt
 
-from jaxbilevel._kernels.chunks import chunk_size, map_chunks
-from jaxbilevel._model.arrays import Array, as_point, namespace, working_dtype
+from jaxbilevel._kernels.chunks import chunk_size, map_chunks, slices
+from jaxbilevel._model.arrays import Array, as_point, in_precision_of, namespace
 from jaxbilevel._model.tolerances import simplex_tolerances
 
 _ENTRIES_AT_ONCE = 1 << 20
@@ -118,7 +118,7 @@ def label_keys(
         return xp.where(polytopes.excess(chunk) < 0, keys[:, None], keys.dtype.type(0)).sum(0)
 
     if xp is np:
-        return np.concatenate([hashed(points[i : i + size]) for i in range(0, len(points), size)])
+        return np.concatenate([hashed(points[part]) for part in slices(len(points), size)])
     return map_chunks(hashed, points, size)
 
 
@@ -127,15 +127,6 @@ def product(matrix: Any, other: Any) -> Any:
     if namespace(matrix, other) is np:
         return matrix @ other
     return jnp.matmul(matrix, other, precision="highest")
-
-
-def in_precision_of(x: Any, tree: Any) -> tuple[Any, Any]:
-    """`x` and the floats of `tree`, in the precision that `x` asks for."""
-    dtype = working_dtype(x)
-    return x.astype(dtype), jax.tree.map(
-        lambda array: array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array,
-        tree,
-    )
 
 
 def values_at(maps: Float[Array, "*batch n+1"], x: Float[Array, " n"]) -> Float[Array, "*batch"]:

@@ -15,7 +15,7 @@ from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._kernels.solved import Solved
 from jaxbilevel._kernels.table import Table
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import as_point, working_dtype
+from jaxbilevel._model.arrays import as_point, in_precision_of
 from jaxbilevel._model.risk import CVaR
 
 _STATIC = {"static": True}
@@ -128,9 +128,5 @@ _value_and_slope = _for_one_point(_values_and_slopes, _general_jvp)
 
 @jax.jit
 def _evaluate(theta: Objective, x: Any) -> Float[Array, ""]:
-    dtype = working_dtype(x)
-    theta = jax.tree.map(
-        lambda array: array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array,
-        theta,
-    )
-    return _value(theta, x.astype(dtype))
+    x, theta = in_precision_of(x, theta)
+    return _value(theta, x)

@@ -11,7 +11,7 @@ from jaxbilevel._kernels.chunks import chunk_size
 from jaxbilevel._kernels.pivoting import ResponseStatus, contract
 from jaxbilevel._kernels.respond import Follower, respond_lanes, scaled_follower
 from jaxbilevel._kernels.scaling import unit_max
-from jaxbilevel._model.arrays import namespace
+from jaxbilevel._model.arrays import concatenated, namespace
 from jaxbilevel._model.problem import Problem, leader_sign
 from jaxbilevel._model.scenarios import Ties, tie_sign
 from jaxbilevel._model.tolerances import simplex_tolerances
@@ -31,13 +31,13 @@ class Solved:
     ties: Ties = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem, costs: Any, ties: Ties) -> "Solved":
+    def of(cls, problem: Problem, costs: Float[Any, "scenarios ny"], ties: Ties) -> "Solved":
         """Gather the data of a problem."""
         p, xp = problem, namespace(problem)
-        loss = leader_sign(p) * joined([p.d_x, p.d_y, p.offset[None]], axis=0)
+        loss = leader_sign(p) * concatenated([p.d_x, p.d_y, p.offset[None]], axis=0)
         coupling = xp.zeros((0, p.nx + p.ny + 1))
         if p.B_leader is not None:
-            coupling = joined([p.A_leader, p.B_leader, -p.b_leader[:, None]], axis=1)
+            coupling = concatenated([p.A_leader, p.B_leader, -p.b_leader[:, None]], axis=1)
             coupling = coupling[p.B_leader.any(1)] if xp is not jnp else coupling
         return cls(scaled_follower(p, ties), costs, loss, coupling, ties)
 
@@ -85,9 +85,3 @@ class Solved:
         infeasible = jax.lax.map(fails_with_ties, rows).any(0)
         undecided = jnp.where(fails(rows, z), ResponseStatus.NOT_CONVERGED.value, 0)
         return jnp.where(infeasible, ResponseStatus.INFEASIBLE.value, undecided).astype(jnp.int32)
-
-
-def joined(arrays: list[Any], axis: int) -> Any:
-    """Concatenate arrays of mixed origin and precision."""
-    xp = namespace(arrays)
-    return xp.concatenate([xp.asarray(array, float) for array in arrays], axis=axis)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbilevel._kernels.chunks import chunk_size
+from jaxbilevel._kernels.chunks import chunk_size, take_rows
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._model.tolerances import simplex_tolerances
 
@@ -56,7 +56,7 @@ class Table:
         piece = _locate(*jax.lax.stop_gradient((self.scores, self.first_tile, jnp.stack(x))))
 
         def output(index: int) -> tuple[Any, Any]:
-            terms = [_lookup(self.outputs[:, index, k], piece) for k in range(len(x) + 1)]
+            terms = [take_rows(self.outputs[:, index, k], piece) for k in range(len(x) + 1)]
             return _affine(terms, [coordinate[None] for coordinate in x]), sum(map(abs, terms))
 
         broken: Bool[Array, "columns points"] | None = None
@@ -115,7 +115,3 @@ def _locate(scores: Any, first_tile: Any, x: Float[Array, "nx points"]) -> Any:
 
 def _affine(terms: Any, coordinates: list[Any]) -> Any:
     return sum((terms[k] * coordinate for k, coordinate in enumerate(coordinates)), terms[-1])
-
-
-def _lookup(values: Any, index: Any) -> Any:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

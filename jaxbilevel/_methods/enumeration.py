@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -20,6 +19,7 @@ from jaxbilevel._methods.common.monitor import TimeUp
 from jaxbilevel._methods.common.slopes import function_value
 from jaxbilevel._methods.common.task import Method, Task
 from jaxbilevel._methods.objectives.expectation import exact_objective
+from jaxbilevel._methods.objectives.outcomes import at_points
 from jaxbilevel._model import limits, tolerances
 from jaxbilevel._model.arrays import check_count
 from jaxbilevel._model.distributions import Distribution
@@ -231,7 +231,7 @@ class _Run:
         if self.theta is None:
             return np.array([function_value(task, x) for x in points])
         block = task.reduced.user_x(np.resize(points, (self.at_once, points.shape[1])))
-        return task.monitor.sign * np.asarray(_mapped(self.theta, block))[: len(points)]
+        return task.monitor.sign * np.asarray(at_points(self.theta, block))[: len(points)]
 
     def _padded(self, points: Float[np.ndarray, "points dimension"]) -> Any:
         """With the variable that `Reduced` keeps for a leader that has no choice."""
@@ -265,8 +265,3 @@ class _Run:
             yield from (
                 corners_around(self.mip.lattice, x) for x in weights @ np.array(self.points)
             )
-
-
-@jax.jit
-def _mapped(theta: Any, points: Any) -> Any:
-    return jax.vmap(theta)(points)

@@ -45,6 +45,21 @@ def working_dtype(*arrays: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if max(floats, default=8) == 8 else np.float32)
 
 
+def in_precision_of(x: Any, tree: Any) -> tuple[Any, Any]:
+    """`x` and the floats of `tree`, in the precision that `x` asks for."""
+    dtype = working_dtype(x)
+    return x.astype(dtype), jax.tree.map(
+        lambda array: array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array,
+        tree,
+    )
+
+
+def concatenated(arrays: list[Any], axis: int) -> Any:
+    """Concatenate arrays of mixed origin and precision."""
+    xp = namespace(arrays)
+    return xp.concatenate([xp.asarray(array, float) for array in arrays], axis=axis)
+
+
 def as_point(field: str, value: Any, n: int) -> Float[Array, " n"]:
     """One argument of a traceable function. Its shape is checked, and its values are not."""
     try:

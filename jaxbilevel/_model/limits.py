@@ -14,6 +14,12 @@ MAX_COST_ENTRIES = 250_000_000
 MAX_FILE_BYTES = 200_000_000
 """A text file or workbook, after unpacking."""
 
+MAX_FIBER_PIECES = 100_000
+"""Follower bases in a fiber map, unless `max_pieces` says otherwise."""
+
+MAX_TABLE_PIECES = 200_000
+"""Pieces in θ's table, unless `max_pieces` says otherwise. With more, θ solves LPs."""
+
 MAX_FACES = 100_000
 """Faces of D up to dimension nx, unless `max_faces` says otherwise."""
 
@@ -25,6 +31,12 @@ MAX_CHAMBER_PIECES = 30_000
 
 MAX_CHAMBER_DIMENSION = 12
 """The dimension of a chamber whose vertices are listed: a cube has 2ⁿ of them."""
+
+MAX_PLOTTED_PIECES = 1_000_000
+"""Pieces behind the breakpoints in a picture of θ."""
+
+MAX_PLOTTED_CHAMBERS = 50_000
+"""Chambers in a picture."""
 
 MAX_NESTING = 32
 """Levels of brackets in a JSON file. A problem needs four."""

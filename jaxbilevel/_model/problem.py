@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbilevel._model.arrays import (
     Array,
@@ -221,6 +221,17 @@ def layout(problem: Problem) -> Any:
 def leader_sign(problem: Problem) -> float:
     """The factor that turns the leader's objective into one to minimise."""
     return 1.0 if problem.sense == "min" else -1.0
+
+
+def coupling_matrix(problem: Problem) -> Float[Array, "leader_rows ny"]:
+    """`B_leader` of a problem on the host, or zeros if it has none."""
+    missing = problem.B_leader is None
+    return np.zeros((len(problem.b_leader), problem.ny)) if missing else problem.B_leader
+
+
+def is_coupling(problem: Problem) -> Bool[Array, " leader_rows"]:
+    """Which of the leader's inequalities hold a follower variable."""
+    return coupling_matrix(problem).any(1)
 
 
 def check_problem(problem: Any) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._model.arrays import as_floats, as_vector, check_choice, is_traced
@@ -16,6 +17,10 @@ class Scenarios(NamedTuple):
 
     costs: Float[Any, "scenarios ny"]
     weights: Float[Any, " scenarios"]
+
+    def counted_costs(self) -> Float[np.ndarray, "scenarios ny"]:
+        """The costs, with the heaviest in place of each weightless one, which may be unbounded."""
+        return np.where(self.weights[:, None] > 0, self.costs, self.costs[self.weights.argmax()])
 
 
 def tie_sign(ties: Ties) -> float:

@@ -52,6 +52,12 @@ SMOOTHING = 1e-11
 TILT = 1e-8
 """A table needs each cost this far from a tie, or rounding would pick the wrong piece."""
 
+FIRST_INWARD_STEP = {8: 1e-13, 4: 1e-6}
+"""The share of the way inwards that takes a point off a wall, by the bytes of a float."""
+
+LAST_INWARD_STEP = 1e-2
+"""That step grows while rounding hides the chamber, up to this share."""
+
 
 class SimplexTolerances(NamedTuple):
     """The tolerances of the kernels, which follow the precision of their input."""
@@ -75,6 +81,12 @@ class SimplexTolerances(NamedTuple):
 
 _DOUBLE = SimplexTolerances(primal=1e-10, dual=1e-10, pivot=1e-9, check=1e-7, reuse=1e-13)
 _SINGLE = SimplexTolerances(primal=1e-6, dual=2e-6, pivot=2e-5, check=1e-3, reuse=3e-7)
+
+TIE = _DOUBLE.dual
+"""On the host, a reduced cost below this is a tie, as it is for the kernels in float64."""
+
+PIVOT = _DOUBLE.pivot
+"""On the host, no entry below this is a pivot."""
 
 
 def simplex_tolerances(dtype: Any) -> SimplexTolerances:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxbilevel._model.errors import InputError, import_extra
 from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.risk import CVaR, as_risk
-from jaxbilevel._model.text import printable
+from jaxbilevel._model.text import abridged, printable
 
 MAIN, ACCENT, MUTED = "#2b6ca3", "#d1362f", "#555555"
 
@@ -18,9 +18,8 @@ _NEEDS = {"objective": ("nx", 1), "chambers": ("nx", 2), "belief": ("ny", 2)}
 def axes(ax: Any) -> Any:
     """The given axes, or those of a new figure."""
     if ax is None:
-        return import_extra("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[
-            1
-        ]
+        pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
+        return pyplot.subplots(layout="constrained")[1]
     if not hasattr(ax, "add_collection"):
         raise InputError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
     return ax
@@ -61,7 +60,7 @@ def variable_indices(problem: Problem, variables: Any) -> list[int]:
     indices = [problem.x_names.index(v) if v in problem.x_names else v for v in listed]
     known = all(isinstance(i, numbers.Integral) and 0 <= int(i) < problem.nx for i in indices)
     if not known or len(indices) not in (1, 2) or len(set(indices)) < len(indices):
-        names = ", ".join(problem.x_names[:10]) + (", …" if problem.nx > 10 else "")
+        names = abridged(problem.x_names, 10)
         raise InputError(f"A slice needs one or two of the variables {names}, not {variables!r}.")
     return [int(i) for i in indices]
 

@@ -16,7 +16,7 @@ from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.scenarios import Ties, as_scenarios
 from jaxbilevel._model.solution import Solution
-from jaxbilevel._model.text import printable
+from jaxbilevel._model.text import abridged, printable
 from jaxbilevel.plot._axes import (
     ACCENT,
     MAIN,
@@ -173,4 +173,4 @@ def _outwards(polygon: Float[np.ndarray, "corners 2"]) -> Float[np.ndarray, "cor
 
 
 def _listed(x: Any) -> str:
-    return ", ".join(f"{value:.4g}" for value in x[:4]) + (", …" if len(x) > 4 else "")
+    return abridged([f"{value:.4g}" for value in x], 4)

@@ -15,6 +15,7 @@ from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import as_vector, check_count
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.limits import MAX_PLOTTED_CHAMBERS, MAX_PLOTTED_PIECES
 from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.scenarios import Ties, as_scenarios
@@ -31,8 +32,6 @@ from jaxbilevel.plot._axes import (
 )
 
 _CURVE_POINTS = 600
-_MAX_PIECES = 1_000_000
-_MAX_CHAMBERS = 50_000
 _TRIANGLES = 30_000
 _LEVELS = 60
 
@@ -81,7 +80,7 @@ def chambers(
     """
     view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_fits("chambers", view.problem)
-    found = chamber_complex(view.problem, max_chambers=_MAX_CHAMBERS)
+    found = chamber_complex(view.problem, max_chambers=MAX_PLOTTED_CHAMBERS)
     polygons = [chamber.vertices for chamber in found.chambers]
     ax = axes(ax)
     from matplotlib.collections import PolyCollection
@@ -192,7 +191,9 @@ def _breakpoints(problem: Problem, costs: Any, weights: Any, ties: Ties) -> Any:
         counted = sample.costs[sample.weights > 0]
         responses(problem, reduced.user_x(reduced.centre[:1]), counted, ties)  # names a bad cost
         owner = np.zeros(len(counted), int)
-        found = scenario_pieces([reduced], owner, reduced.reduced_costs(counted), ties, _MAX_PIECES)
+        found = scenario_pieces(
+            [reduced], owner, reduced.reduced_costs(counted), ties, MAX_PLOTTED_PIECES
+        )
     slope, limit = np.moveaxis(np.concatenate([found.walls, found.coupling], axis=1), -1, 0)
     crossings = limit / np.where(slope != 0, slope, np.nan)
     excess = found.walls[:, None, :, 0] * crossings[..., None] - found.walls[:, None, :, 1]

@@ -202,6 +202,18 @@ def test_the_kernels_export_without_a_host_callback(platform):
             everything(*arguments)
 
 
+def test_what_is_built_under_jit_stays_readable():
+    problem, x = jax.device_put(TWO_ITEMS), jnp.array([0.5])
+    normal = jb.Normal(jnp.array([-1.0, 0.5]), jnp.ones(2))
+
+    def built(x):
+        theta, maps = jb.objective(problem, normal), np.asarray(jb.fiber_map(problem).maps)
+        return theta(x), theta.error, maps
+
+    for inside, outside in zip(jax.jit(built)(x), built(x), strict=True):
+        np.testing.assert_allclose(inside, outside, rtol=1e-12)
+
+
 def test_what_cannot_work_is_refused_by_name():
     diamond = jb.instances.diamond()
     with pytest.raises(jb.InputError, match="Coupling rows"):

@@ -14,8 +14,6 @@ from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError
 from jaxbilevel._model.scenarios import Ties
 
-_PIVOT = tolerances.simplex_tolerances(np.float64).pivot
-
 
 class Slacks(NamedTuple):
     """The slack of every constraint that a basis can violate, as `slope·x + constant`."""
@@ -123,6 +121,22 @@ class Bases:
         rows[idle] = np.eye(rows.shape[2])[-1]
         return Slacks(constraint, rows, zero & ~idle & (slack[..., -1] < 0))
 
+    def all_slacks(self) -> Float[np.ndarray, "bases m+2*ny nx+2"]:
+        """The slack of every constraint: its slope in x, its constant, and its perturbation."""
+        limits, y = self._solution
+        return self._own(limits) - np.concatenate([self._own(self.followers.B) @ y, -y, y], axis=1)
+
+    def first_to_fail(self, wall: Float[np.ndarray, "bases nx+1"]) -> Int[np.ndarray, " bases"]:
+        """Of the constraints that fail at a wall, the first under the perturbation; else −1."""
+        on_wall = (abs(self.slacks.rows - wall[:, None]) <= tolerances.THICKNESS).all(2)
+        constraint = self.slacks.constraint
+        order = np.where(on_wall, 0, np.inf)
+        if len(tied := np.flatnonzero(on_wall.sum(1) > 1)):
+            slack = self.all_slacks()[tied[:, None], constraint[tied]]
+            speed = np.where(on_wall[tied], np.linalg.norm(slack[..., :-2], axis=2), 1)
+            order[tied] += slack[..., -1] / speed
+        return np.where(on_wall.any(1), constraint[np.arange(len(wall)), order.argmin(1)], -1)
+
     def express(self, vectors: Float[np.ndarray, "bases k ny"]) -> Float[np.ndarray, "bases k ny"]:
         """The coefficients of vectors in the normals of each basis, in the order of `basis`."""
         on_free = np.take_along_axis(vectors, self._free[:, None], axis=2) * self._real[:, None]
@@ -147,6 +161,11 @@ class Bases:
         return array if len(array) == 1 else array[self.owner]
 
 
+def can_pivot(rates: Float[np.ndarray, "k choices *more"]) -> Bool[np.ndarray, "k choices *more"]:
+    """Which rates are positive beyond rounding, next to the largest of their choices."""
+    return rates > tolerances.PIVOT * np.maximum(1, abs(rates).max(1, keepdims=True))
+
+
 def dual_pivots(
     basis: Int[np.ndarray, "k ny"],
     entering: Int[np.ndarray, " k"],
@@ -154,14 +173,14 @@ def dual_pivots(
     duals: Float[np.ndarray, "k 3 ny"],
 ) -> tuple[Int[np.ndarray, "k ny"], Bool[np.ndarray, " k"]]:
     """The bases after each constraint enters, and whether it can: if not, no y satisfies it."""
-    usable = rates > _PIVOT * np.maximum(1, abs(rates).max(1, keepdims=True))
+    usable = can_pivot(rates)
     speed = cheapest(np.maximum(duals[:, 0], 0), np.where(usable, rates, 0))
     tied = np.flatnonzero((speed > 0).sum(1) > 1)
     for level in (1, 2):
         speed[tied] = cheapest(duals[tied, level], speed[tied])
     after = basis.copy()
     after[np.arange(len(basis)), speed.argmax(1)] = entering
-    return after, usable.any(1)
+    return after, np.asarray(usable.any(1))
 
 
 def basis_keys(basis: Int[np.ndarray, "k ny"], owner: Any = 0) -> np.ndarray:

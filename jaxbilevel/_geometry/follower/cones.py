@@ -27,7 +27,6 @@ from jaxbilevel._model.scenarios import Ties
 REPLICATES = 16
 """Independently scrambled Sobol' sequences, whose scatter gives the error."""
 
-_TIE = tolerances.simplex_tolerances(np.float64).dual
 _MOST_POINTS, _FEWEST_POINTS = 1 << 14, 1 << 9  # in each replicate
 _SIGN_TESTS = 1 << 28
 _SOBOL_BITS = 30
@@ -67,7 +66,9 @@ def cone_probabilities(
     # Presolve changed the follower's variables, and the cost's covariance with them.
     in_user = edges @ reduced.y_map[:, reduced.nx : -1].T
     rates = in_user @ root
-    varies = np.linalg.norm(rates, axis=2) > _TIE * np.linalg.norm(abs(in_user) @ abs(root), axis=2)
+    varies = np.linalg.norm(rates, axis=2) > tolerances.TIE * np.linalg.norm(
+        abs(in_user) @ abs(root), axis=2
+    )
     allowed = (varies | _rises_in_ties(edges, tie_costs)).all(1)
     return Probabilities((allowed * _orthants(rates, varies))[None], 0)
 
@@ -98,7 +99,7 @@ def _orthants(
 def _counted(
     reduced: Reduced,
     edges: Float[np.ndarray, "bases ny ny"],
-    tie_costs: Any,
+    tie_costs: Float[np.ndarray, "2 ny"],
     distribution: Distribution,
     check: Callable[[], None],
 ) -> Probabilities:
@@ -110,7 +111,9 @@ def _counted(
 
     planes, sides = shared_walls(np.pad(edges, ((0, 0), (0, 0), (0, 1))))
     directions = planes[:, :-1]
-    threshold = np.where(_rises_in_ties(directions, tie_costs), -_TIE, _TIE)[:, None]
+    threshold = np.where(_rises_in_ties(directions, tie_costs), -tolerances.TIE, tolerances.TIE)[
+        :, None
+    ]
     n = power_of_two_below(_SIGN_TESTS / REPLICATES / len(directions))
     n = min(_MOST_POINTS, max(_FEWEST_POINTS, n))
     step = max(1, _ENTRIES_AT_ONCE // n)
@@ -134,14 +137,12 @@ def _counted(
     return Probabilities(counts / n, n * REPLICATES)
 
 
-def _rises_in_ties(edges: Float[np.ndarray, "*batch ny"], tie_costs: Any) -> Any:
+def _rises_in_ties(
+    edges: Float[np.ndarray, "*batch ny"], tie_costs: Float[np.ndarray, "2 ny"]
+) -> Any:
     """Whether the tie rule counts each edge as rising, where the cost is level along it."""
-    return (
-        lexicographic_sign((edges @ tie_costs.T).reshape(-1, len(tie_costs), 1)).reshape(
-            edges.shape[:-1]
-        )
-        > 0
-    )
+    rates = (edges @ tie_costs.T).reshape(-1, len(tie_costs), 1)
+    return lexicographic_sign(rates).reshape(edges.shape[:-1]) > 0
 
 
 def _quantiles(distribution: Any, uniform: Float[np.ndarray, "n ny"]) -> Float[np.ndarray, "n ny"]:

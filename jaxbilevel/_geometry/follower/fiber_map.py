@@ -1,29 +1,26 @@
 """The fiber map: all vertices of the follower's set, laid out for the label tests."""
 
-from typing import Any
-
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._geometry.follower.bases import mixed
 from jaxbilevel._geometry.follower.vertex_walk import FiberPieces, all_pieces
-from jaxbilevel._geometry.programs.polytopes import empty_rows
+from jaxbilevel._geometry.programs.polytopes import empty_rows, generic_vector
 from jaxbilevel._geometry.reduction.presolve import presolve
 from jaxbilevel._geometry.reduction.reduced import Reduced
+from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.labels import FiberMap, Frame, Polytopes
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import check_count, is_traced
 from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.limits import MAX_FIBER_PIECES
 from jaxbilevel._model.problem import Problem, check_problem
-
-MAX_PIECES = 100_000
-"""The default limit on the bases of a fiber map."""
 
 _PIECES_AT_ONCE = 4096
 
 
-def fiber_map(problem: Problem, *, max_pieces: int = MAX_PIECES) -> FiberMap:
+def fiber_map(problem: Problem, *, max_pieces: int = MAX_FIBER_PIECES) -> FiberMap:
     """The vertices of the follower's feasible set as affine maps of x.
 
     The result is a pytree with `.label(x)` and `.vertices(x)`, in the user's variables. Coupling
@@ -39,11 +36,11 @@ def fiber_map(problem: Problem, *, max_pieces: int = MAX_PIECES) -> FiberMap:
     """
     check_count("max_pieces", max_pieces)
     check_concrete(problem, "fiber_map")
-    with jax.ensure_compile_time_eval():
-        reduced = presolve(problem)
-        pieces = all_pieces(reduced, max_pieces)
-        first, _ = distinct_vertices(reduced, pieces)
-        maps, polytopes = user_maps(reduced, pieces.maps[first]), shared_walls(pieces.walls[first])
+    reduced = presolve(problem)
+    pieces = all_pieces(reduced, max_pieces)
+    first, _ = distinct_vertices(reduced, pieces)
+    maps, polytopes = user_maps(reduced, pieces.maps[first]), shared_walls(pieces.walls[first])
+    with jax.ensure_compile_time_eval():  # under jit, `maps` stays readable
         return jax.device_put(FiberMap(maps, polytopes, frame_of(reduced)))
 
 
@@ -67,8 +64,8 @@ def distinct_vertices(
     limits = np.zeros((len(reduced.rhs), reduced.nx + 1))
     limits[: len(reduced.A), :-1], limits[:, -1] = -reduced.A, reduced.rhs
     hashes, keys = mixed(np.arange(len(limits))), []
-    for start in range(0, len(pieces.maps), _PIECES_AT_ONCE):
-        y = pieces.maps[start : start + _PIECES_AT_ONCE]
+    for part in slices(len(pieces.maps), _PIECES_AT_ONCE):
+        y = pieces.maps[part]
         slack = abs(limits - np.concatenate([reduced.B @ y, -y, y], axis=1)).max(2)
         tight = slack <= tolerances.ZERO * (1 + abs(y).max((1, 2)))[:, None]
         keys.append((tight * hashes).sum(1))
@@ -78,7 +75,7 @@ def distinct_vertices(
 def shared_walls(walls: Float[np.ndarray, "polytopes walls nx+1"]) -> Polytopes:
     """The same polytopes, with one copy of each hyperplane. Equal polytopes get equal `sides`."""
     width = walls.shape[2]
-    generic = np.sqrt(np.arange(2, width + 2) + np.pi)
+    generic = generic_vector(width)
     real = walls[..., :-1].any(2)
     flipped = walls[real][:, :-1] @ generic[:-1] < 0
     rows = np.where(flipped[:, None], -walls[real], walls[real])
@@ -100,7 +97,9 @@ def distinct_polytopes(polytopes: Polytopes) -> tuple[Polytopes, Int[np.ndarray,
     return polytopes._replace(sides=polytopes.sides[first]), same
 
 
-def rows_of(polytopes: Polytopes, chosen: Any) -> Float[np.ndarray, "rows nx+1"]:
+def rows_of(
+    polytopes: Polytopes, chosen: Bool[np.ndarray, " polytopes"]
+) -> Float[np.ndarray, "rows nx+1"]:
     """The rows of the intersection of some polytopes, each once."""
     plane, flipped = np.divmod(np.unique(polytopes.sides[chosen]), 2)
     return polytopes.planes[plane] * (1 - 2 * flipped)[:, None]

@@ -1,7 +1,5 @@
 """Followers solved from the host, for one problem or a stack of them."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -44,7 +42,9 @@ def solve_followers(
     return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def check_bounded(status: Int[np.ndarray, " scenarios"], rows: Any = None) -> None:
+def check_bounded(
+    status: Int[np.ndarray, " scenarios"], rows: Int[np.ndarray, " scenarios"] | None = None
+) -> None:
     """Refuse an unbounded follower, naming the scenario by its row in the user's costs."""
     unbounded = np.flatnonzero(status == ResponseStatus.UNBOUNDED)
     if len(unbounded):

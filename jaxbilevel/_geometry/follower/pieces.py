@@ -24,7 +24,6 @@ from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError, SizeLimitError
 from jaxbilevel._model.scenarios import Ties, tie_sign
 
-_TIE = tolerances.simplex_tolerances(np.float64).dual
 _ENTRIES_AT_ONCE = 1 << 22
 _PROBED_SCENARIOS = 2
 _THREADS = 4
@@ -277,14 +276,14 @@ def coupling_in_x(
 def _tied(rows: Any, bases: Bases, duals: Any) -> Bool[np.ndarray, "bases coupling"]:
     """Whether an edge that costs the follower nothing changes each of these rows in y."""
     changes = abs(bases.express(rows)) > tolerances.RANK
-    return (changes & (duals <= _TIE)[:, None]).any(2)
+    return (changes & (duals <= tolerances.TIE)[:, None]).any(2)
 
 
 def _tilts(duals: Float[np.ndarray, "pieces 3 ny"]) -> Float[np.ndarray, "pieces 2"]:
     main, tie = np.maximum(duals[:, 0], 0), duals[:, 1]
-    limit = -main / np.where(abs(tie) > _TIE, tie, 1)
-    low = np.where(tie > _TIE, limit, -1).max(1, initial=-1)
-    return np.column_stack([low, np.where(tie < -_TIE, limit, 1).min(1, initial=1)])
+    limit = -main / np.where(abs(tie) > tolerances.TIE, tie, 1)
+    low = np.where(tie > tolerances.TIE, limit, -1).max(1, initial=-1)
+    return np.column_stack([low, np.where(tie < -tolerances.TIE, limit, 1).min(1, initial=1)])
 
 
 def _among(keys: np.ndarray, sorted_keys: np.ndarray) -> Bool[np.ndarray, " keys"]:

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxbilevel._geometry.follower.fiber_map import frame_of
 from jaxbilevel._geometry.follower.followers import check_bounded, solve_followers
 from jaxbilevel._geometry.follower.pieces import (
     Pieces,
@@ -11,6 +12,7 @@ from jaxbilevel._geometry.follower.pieces import (
     scenario_pieces,
     tilt_ranges,
 )
+from jaxbilevel._geometry.programs.corners import box_rows
 from jaxbilevel._geometry.reduction.reduced import Reduced, generic_interior_x
 from jaxbilevel._kernels.chunks import bucket
 from jaxbilevel._kernels.table import SCENARIOS_PER_TILE, SLOTS_PER_TILE, Table
@@ -66,14 +68,10 @@ def build_table(
 
 def _domain(reduced: Reduced, pieces: Pieces) -> Float[np.ndarray, "rows user_nx+1"]:
     """The leader's set in the user's variables: the outer walls of one scenario, and its hull."""
-    nx, user_nx = reduced.nx, reduced.problem.nx
     walls = pieces.walls[pieces.outer & (pieces.scenario == 0)[:, None]]
     walls = walls[np.unique(np.round(walls / tolerances.THICKNESS), axis=0, return_index=True)[1]]
-    box = np.column_stack([np.vstack([np.eye(nx), -np.eye(nx)]), np.ones(2 * nx)])
-    rows = np.vstack([walls, reduced.leader_rows, box])
+    rows = np.vstack([walls, reduced.leader_rows, box_rows(reduced.nx)])
     excess = rows[:, :-1] @ reduced.x_inverse
     excess[:, -1] -= rows[:, -1]
-    hull = reduced.x_map[:, :-1] @ reduced.x_inverse - np.eye(user_nx, user_nx + 1)
-    hull[:, -1] += reduced.x_map[:, -1]
-    hull = hull[~reduced.x_inverse[:, :-1].any(0)]
-    return np.vstack([excess, hull, -hull]) * np.append(np.ones(user_nx), -1)
+    hull = frame_of(reduced).hull
+    return np.vstack([excess, hull, -hull]) * np.append(np.ones(reduced.problem.nx), -1)

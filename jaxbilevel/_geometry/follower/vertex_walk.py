@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._geometry.follower.bases import Bases, mixed, stacked_followers
+from jaxbilevel._geometry.follower.bases import Bases, can_pivot, mixed, stacked_followers
 from jaxbilevel._geometry.follower.pieces import settle
 from jaxbilevel._geometry.programs.lp import run_simplex
-from jaxbilevel._geometry.programs.polytopes import empty_rows, facets, packed
+from jaxbilevel._geometry.programs.polytopes import empty_rows, facets, generic_vector, packed
 from jaxbilevel._geometry.reduction.reduced import Reduced, generic_interior_x
+from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._kernels.respond import Follower, follower_programs
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError, SizeLimitError, UnboundedError
 from jaxbilevel._model.limits import MAX_DENSE_ENTRIES
 
-_PIVOT = tolerances.simplex_tolerances(np.float64).pivot
 _ENTRIES_AT_ONCE = 1 << 20
 _FLAT_BASES_PER_PIECE = 20
 _REMEDY = "With a cost sample, BranchAndBound, LocalSearch and MonteCarlo need no fiber map."
@@ -63,26 +63,6 @@ def all_pieces(
     return FiberPieces(basis, maps, walls)
 
 
-class _PerturbedBases(Bases):
-    """Bases of one problem, with the size of the perturbation in each slack."""
-
-    def all_slacks(self) -> Float[np.ndarray, "bases m+2*ny nx+2"]:
-        """The slack of every constraint: its slope in x, its constant, and its perturbation."""
-        limits, y = self._solution
-        return limits - np.concatenate([self.followers.B @ y, -y, y], axis=1)
-
-    def first_to_fail(self, wall: Float[np.ndarray, "bases nx+1"]) -> Int[np.ndarray, " bases"]:
-        """Of the constraints that fail at a wall, the first under the perturbation; else −1."""
-        on_wall = (abs(self.slacks.rows - wall[:, None]) <= tolerances.THICKNESS).all(2)
-        constraint = self.slacks.constraint
-        order = np.where(on_wall, 0, np.inf)
-        if len(tied := np.flatnonzero(on_wall.sum(1) > 1)):
-            slack = self.all_slacks()[tied[:, None], constraint[tied]]
-            speed = np.where(on_wall[tied], np.linalg.norm(slack[..., :-2], axis=2), 1)
-            order[tied] += slack[..., -1] / speed
-        return np.where(on_wall.any(1), constraint[np.arange(len(wall)), order.argmin(1)], -1)
-
-
 class _Walk:
     """The state of the search: the hashes of the pieces, and of the flat bases inside walls."""
 
@@ -97,10 +77,9 @@ class _Walk:
     def parts(self, count: int) -> Iterator[slice]:
         """Slices of a batch of bases that bound the memory, with a check before each."""
         size = len(self.finite) * (self.reduced.ny + self.reduced.nx + 2)
-        step = max(1, _ENTRIES_AT_ONCE // size)
-        for start in range(0, count, step):
+        for part in slices(count, _ENTRIES_AT_ONCE // size):
             self.check()
-            yield slice(start, start + step)
+            yield part
 
     def vertices_at_start(self) -> Int[np.ndarray, "vertices ny"]:
         """The bases of all vertices above one generic point."""
@@ -111,7 +90,7 @@ class _Walk:
         if found.status[0] not in (ResponseStatus.OPTIMAL, ResponseStatus.UNBOUNDED):
             raise NumericalError("The follower has no optimal basis inside the leader's set.")
         if found.status[0] or not self.finite[found.basis].all():
-            raise _unbounded()
+            raise unbounded_set("the fiber map needs", _REMEDY)
         no_wall = np.zeros((1, len(x) + 1))
         basis, _ = settle(self.followers, owner, cost, np.asarray(found.basis), no_wall)
         layers = [self._admit(basis)]
@@ -124,7 +103,9 @@ class _Walk:
             layers.append(np.concatenate([self._along_edges(basis[part], x) for part in parts]))
         return np.concatenate(layers)
 
-    def visit(self, basis: Any) -> tuple[FiberPieces, Int[np.ndarray, "new ny"]]:
+    def visit(
+        self, basis: Int[np.ndarray, "pieces ny"]
+    ) -> tuple[FiberPieces, Int[np.ndarray, "new ny"]]:
         """Describe these pieces, and find the new ones across their walls."""
         bases, own = self._bases(basis), self.reduced.leader_rows
         rows = np.broadcast_to(own, (len(basis), *own.shape))
@@ -149,10 +130,10 @@ class _Walk:
         noise = tolerances.ZERO * (1 + abs(bases.maps).max((1, 2)))
         room = np.where(room > noise[:, None], room, 0)[..., None]
         speed = -bases.rates(np.tile(np.arange(len(self.finite)), (count, 1)))
-        blocks = speed > _PIVOT * np.maximum(1, abs(speed).max(1, keepdims=True))
+        blocks = can_pivot(speed)
         blocks &= self.finite[:, None]
         if not blocks.any(1).all():
-            raise _unbounded()
+            raise unbounded_set("the fiber map needs", _REMEDY)
         speed = np.where(blocks, speed, 1)
         step = np.where(blocks, room / speed, np.inf).min(1, keepdims=True)
         blocks &= room - step * speed <= noise[:, None, None]
@@ -167,7 +148,7 @@ class _Walk:
         blocked = entering >= 0
         arrived = self._admit(bases.basis[~blocked])
         if moved:  # a flat basis is followed once in each direction
-            heading = wall[:, :-1] @ np.sqrt(np.arange(2, wall.shape[1] + 1) + np.pi) > 0
+            heading = wall[:, :-1] @ generic_vector(wall.shape[1] - 1) > 0
             keys = self.hashes[basis].sum(1) + heading.astype(np.uint64)
             fresh = np.flatnonzero(blocked)[_unseen(keys[blocked], self.flat)]
             self.flat.update(keys[fresh].tolist())
@@ -175,7 +156,7 @@ class _Walk:
             if len(self.flat) > _FLAT_BASES_PER_PIECE * max(self.max_pieces, 1000):
                 raise self._too_many("degenerate bases on its walls for a limit of")
         rates = bases.rates(np.maximum(entering, 0)[:, None])[:, 0]
-        usable = rates > _PIVOT * np.maximum(1, abs(rates).max(1, keepdims=True))
+        usable = can_pivot(rates)
         lane, leaving = np.nonzero(usable & blocked[:, None])
         after, new = self._pivoted(bases.basis, lane, leaving, entering[lane])
         return arrived, after, wall[lane[new]]
@@ -205,8 +186,8 @@ class _Walk:
                 f"limit. {_REMEDY}"
             )
 
-    def _bases(self, basis: Any) -> _PerturbedBases:
-        return _PerturbedBases(self.followers, np.zeros(len(basis), int), basis)
+    def _bases(self, basis: Any) -> Bases:
+        return Bases(self.followers, np.zeros(len(basis), int), basis)
 
     def _too_many(self, what: str) -> SizeLimitError:
         return SizeLimitError(
@@ -221,9 +202,10 @@ def _unseen(keys: np.ndarray, seen: set[int]) -> Int[np.ndarray, " new"]:
     return np.sort(first[[key not in seen for key in distinct.tolist()]])
 
 
-def _unbounded() -> UnboundedError:
+def unbounded_set(who_needs: str, alternative: str) -> UnboundedError:
+    """The refusal of whatever lists all vertices of the follower's set."""
     return UnboundedError(
-        "The follower's feasible set is unbounded, and the fiber map needs it bounded. Variables "
-        "are free by default: set y_bounds, or add the missing bounds with --box 1000 (box=1000 "
-        f"in load). {_REMEDY}"
+        f"The follower's feasible set is unbounded, and {who_needs} it bounded. Variables are "
+        "free by default: set y_bounds, or add the missing bounds with --box 1000 (box=1000 in "
+        f"load). {alternative}"
     )

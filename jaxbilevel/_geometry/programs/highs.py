@@ -89,14 +89,6 @@ class Model:
         n = self._n
         self._highs.changeColsBounds(n, self._columns, _filled(lower, n), _filled(upper, n))
 
-    def set_row_bounds(self, row_upper: Any, row_lower: Any = -np.inf) -> None:
-        """Replace the limits of all rows."""
-        m = self._highs.getNumRow()
-        for row, limits in enumerate(
-            zip(_filled(row_lower, m), _filled(row_upper, m), strict=True)
-        ):
-            self._highs.changeRowBounds(row, *limits)
-
     def minimise(self, cost: Float[np.ndarray, " n"], time_limit: float = np.inf) -> Answer:
         """Solve for this cost. An unclear outcome is retried from scratch, then raised."""
         highs = self._highs

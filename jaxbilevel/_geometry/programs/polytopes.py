@@ -19,6 +19,11 @@ def empty_rows(*shape: int) -> Float[np.ndarray, "*batch n+1"]:
     return rows
 
 
+def generic_vector(n: int) -> Float[np.ndarray, " n"]:
+    """A fixed vector whose products with distinct rows differ, but for an unlikely coincidence."""
+    return np.sqrt(np.arange(2, n + 2) + np.pi)
+
+
 def stack_rows(polytopes: list[np.ndarray]) -> Float[np.ndarray, "polytopes rows n+1"]:
     """Polytopes with any numbers of rows, padded into one array."""
     stack = empty_rows(len(polytopes), max(map(len, polytopes)), polytopes[0].shape[1])
@@ -70,7 +75,7 @@ def facets(
 def _first_of_equals(rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     """Sorting by a generic projection brings equal rows side by side."""
     count = rows.shape[1]
-    keys = np.where(candidates, rows @ np.sqrt(np.arange(2, rows.shape[2] + 2) + np.pi), np.inf)
+    keys = np.where(candidates, rows @ generic_vector(rows.shape[2]), np.inf)
     order = keys.argsort(1)
     ordered = pick(rows, order)
     repeats = np.zeros(keys.shape, bool)

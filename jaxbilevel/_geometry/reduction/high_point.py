@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbilevel._geometry.reduction.reduced import Reduced, apply
 from jaxbilevel._kernels.scaling import unit_rows
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.problem import Problem
+from jaxbilevel._model.problem import Problem, is_coupling
 
 
 class Face(NamedTuple):
@@ -102,10 +102,9 @@ class HighPoint:
 def inequalities(problem: Problem) -> tuple[Int[np.ndarray, " rows"], Any]:
     """The numbers of the inequalities of D, and their rows `[a, b]` in the user's x and y."""
     p, n = problem, problem.nx + problem.ny
-    coupled = np.zeros(len(p.b_leader), bool) if p.B_leader is None else p.B_leader.any(1)
     low, high = np.vstack([p.x_bounds, p.y_bounds]).T
     a = [np.hstack([p.A, p.B]), np.pad(p.A_leader, ((0, 0), (0, p.ny))), -np.eye(n), np.eye(n)]
-    b = np.concatenate([p.b, np.where(coupled, np.inf, p.b_leader), -low, high])
+    b = np.concatenate([p.b, np.where(is_coupling(p), np.inf, p.b_leader), -low, high])
     numbers = np.flatnonzero(np.isfinite(b))
     return numbers, np.column_stack([np.vstack(a), b])[numbers]
 

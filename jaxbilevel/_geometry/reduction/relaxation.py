@@ -6,7 +6,7 @@ from jaxbilevel._geometry.programs import highs
 from jaxbilevel._geometry.reduction.elimination import INFEASIBLE
 from jaxbilevel._kernels.scaling import column_scales, unit_rows
 from jaxbilevel._model.errors import InfeasibleError
-from jaxbilevel._model.problem import Problem, leader_sign
+from jaxbilevel._model.problem import Problem, coupling_matrix, leader_sign
 
 
 def high_point_value(p: Problem) -> float:
@@ -14,9 +14,8 @@ def high_point_value(p: Problem) -> float:
 
     Unlike presolve, this takes an unbounded leader. The value may be infinite.
     """
-    coupling = np.zeros((len(p.b_leader), p.ny)) if p.B_leader is None else p.B_leader
     own = [p.A_leader_eq, np.zeros((len(p.b_leader_eq), p.ny))]
-    rows = np.block([[p.A, p.B], [p.A_leader, coupling], [p.A_eq, p.B_eq], own])
+    rows = np.block([[p.A, p.B], [p.A_leader, coupling_matrix(p)], [p.A_eq, p.B_eq], own])
     upper = np.concatenate([p.b, p.b_leader, p.b_eq, p.b_leader_eq])
     lower = np.where(np.arange(len(upper)) < len(p.b) + len(p.b_leader), -np.inf, upper)
     bounds = np.vstack([p.x_bounds, p.y_bounds])

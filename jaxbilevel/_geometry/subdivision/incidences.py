@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbilevel._geometry.follower.vertex_walk import all_pieces
+from jaxbilevel._geometry.follower.vertex_walk import all_pieces, unbounded_set
 from jaxbilevel._geometry.programs.corners import masks, maximal_rows
 from jaxbilevel._geometry.reduction.high_point import HighPoint, inequalities
 from jaxbilevel._geometry.reduction.presolve import presolve
@@ -65,11 +65,8 @@ def _by_pivoting(polytope: HighPoint, max_bases: int, check: Callable[[], None])
     try:
         y = all_pieces(whole, max_bases, check).maps[..., -1]
     except UnboundedError:
-        raise UnboundedError(
-            "The follower's feasible set is unbounded, and faces need it bounded. Variables are "
-            "free by default: set y_bounds, or add the missing bounds with --box 1000 (box=1000 "
-            "in load). With a cost sample, BranchAndBound needs no faces."
-        ) from None
+        alternative = "With a cost sample, BranchAndBound needs no faces."
+        raise unbounded_set("faces need", alternative) from None
     return y @ whole.y_map[:, 1:-1].T + whole.y_map[:, -1]
 
 

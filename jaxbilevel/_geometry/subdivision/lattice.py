@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbilevel._geometry.programs.corners import masks, maximal, members
 from jaxbilevel._geometry.reduction.high_point import HighPoint
 from jaxbilevel._geometry.subdivision.incidences import vertex_incidences
+from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._model.errors import SizeLimitError
 
 _ENTRIES_AT_ONCE = 1 << 22
@@ -67,10 +68,9 @@ def _edges(
 ) -> list[list[int]]:
     """The edges at each vertex: the largest sets of rows that it shares with another."""
     vertices, table, edges = masks(incidence), incidence.astype(np.float32), []
-    step = max(1, _ENTRIES_AT_ONCE // len(vertices))
-    for start in range(0, len(vertices), step):
+    for part in slices(len(vertices), _ENTRIES_AT_ONCE // len(vertices)):
         check()
-        for own, shared in enumerate(table[start : start + step] @ table.T, start):
+        for own, shared in enumerate(table[part] @ table.T, part.start):
             near = np.flatnonzero(shared >= n - 1).tolist()
             edges.append(maximal(vertices[own] & vertices[i] for i in near if i != own))
     return edges

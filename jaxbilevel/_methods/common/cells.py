@@ -98,11 +98,17 @@ class Batch:
         excess = np.nan_to_num(used - rows[:, None, :, -1]).max((1, 2), initial=0)
         return Evaluation(values, found.basis.reshape(y.shape), status, relaxed, excess)
 
-    def risk_of(self, owner: Any, losses: Float[np.ndarray, "points scenarios"]) -> Any:
+    def risk_of(
+        self, owner: Int[np.ndarray, " points"], losses: Float[np.ndarray, "points scenarios"]
+    ) -> Any:
         """The objective, given each scenario's loss."""
         return (self.shares(self.weights[owner], losses) * losses).sum(1)
 
-    def shares(self, weights: Float[np.ndarray, "points scenarios"], losses: Any) -> Any:
+    def shares(
+        self,
+        weights: Float[np.ndarray, "points scenarios"],
+        losses: Float[np.ndarray, "points scenarios"],
+    ) -> Any:
         """The weights with which the risk measure averages these losses."""
         if self.risk is None or not len(losses):
             return weights
@@ -111,11 +117,15 @@ class Batch:
         pairs = zip(losses, weights, strict=True)
         return np.array([risk_weights(loss[:, None], w, self.risk)[:, 0] for loss, w in pairs])
 
-    def bases(self, owner: Any, bases: Int[np.ndarray, "cells scenarios ny"]) -> Bases:
+    def bases(
+        self, owner: Int[np.ndarray, " cells"], bases: Int[np.ndarray, "cells scenarios ny"]
+    ) -> Bases:
         """The bases of some cells, as one batch."""
         return Bases(self.followers, owner.repeat(self.n_scenarios), bases.reshape(-1, self.ny))
 
-    def outcomes(self, owner: Any, bases: Bases) -> Float[np.ndarray, "cells scenarios nx+1"]:
+    def outcomes(
+        self, owner: Int[np.ndarray, " cells"], bases: Bases
+    ) -> Float[np.ndarray, "cells scenarios nx+1"]:
         """The loss in each scenario of each cell."""
         outcomes = np.einsum("bn,bnx->bx", self.d_y[bases.owner], bases.maps)
         return outcomes.reshape(len(owner), -1, self.nx + 1) + self.own_loss[owner, None]
@@ -129,7 +139,12 @@ class Batch:
         coupling = coupling.reshape(count, coupling.size // (count * width), width)
         return Cell(rows, self.outcomes(owner, bases), coupling)
 
-    def best_in_cells(self, owner: Any, cells: Cell, weights: Any) -> tuple[Any, Any]:
+    def best_in_cells(
+        self,
+        owner: Int[np.ndarray, " cells"],
+        cells: Cell,
+        weights: Float[np.ndarray, "cells scenarios"],
+    ) -> tuple[Any, Any]:
         """The best point of each cell, and its value, which is +inf if there is none."""
         points, values = np.zeros((len(owner), self.nx)), np.full(len(owner), np.inf)
         unsolved = np.ones(len(owner), bool)

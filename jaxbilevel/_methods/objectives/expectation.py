@@ -9,9 +9,6 @@ from jaxtyping import Float
 
 from jaxbilevel._geometry.follower.cones import REPLICATES, Probabilities, cone_probabilities
 from jaxbilevel._geometry.follower.fiber_map import (
-    MAX_PIECES,
-    FiberPieces,
-    all_pieces,
     check_concrete,
     distinct_polytopes,
     distinct_vertices,
@@ -19,6 +16,7 @@ from jaxbilevel._geometry.follower.fiber_map import (
     shared_walls,
     user_maps,
 )
+from jaxbilevel._geometry.follower.vertex_walk import FiberPieces, all_pieces
 from jaxbilevel._geometry.reduction.leader_set import extreme_points
 from jaxbilevel._geometry.reduction.presolve import presolve
 from jaxbilevel._geometry.reduction.reduced import Reduced, apply, generic_interior_x
@@ -27,6 +25,7 @@ from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._model.arrays import is_traced
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.limits import MAX_FIBER_PIECES
 from jaxbilevel._model.problem import Problem, leader_sign
 from jaxbilevel._model.risk import CVaR
 from jaxbilevel._model.scenarios import Ties
@@ -42,7 +41,7 @@ def exact_objective(
     *,
     ties: Ties,
     risk: CVaR | None,
-    max_pieces: int = MAX_PIECES,
+    max_pieces: int = MAX_FIBER_PIECES,
     check: Callable[[], None] = lambda: None,
 ) -> Expectation:
     """θ under a distribution. `check` is called often, and may raise to stop the work."""
@@ -56,11 +55,12 @@ def exact_objective(
         raise InputError(
             f"costs has {distribution.ny} variables, but the follower has {problem.ny}."
         )
-    with jax.ensure_compile_time_eval():
-        reduced = presolve(problem)
-        refuse_coupling(reduced)
-        pieces = all_pieces(reduced, max_pieces, check)
-        return jax.device_put(expectation_of(reduced, pieces, distribution, ties, risk, check))
+    reduced = presolve(problem)
+    refuse_coupling(reduced)
+    pieces = all_pieces(reduced, max_pieces, check)
+    theta = expectation_of(reduced, pieces, distribution, ties, risk, check)
+    with jax.ensure_compile_time_eval():  # under jit, `error` stays readable
+        return jax.device_put(theta)
 
 
 def refuse_coupling(reduced: Reduced) -> None:

@@ -12,9 +12,9 @@ from jaxbilevel._geometry.reduction.presolve import presolve
 from jaxbilevel._kernels.chunks import bucket
 from jaxbilevel._kernels.objective import Objective
 from jaxbilevel._kernels.scaling import column_scales
-from jaxbilevel._kernels.solved import Solved, joined
+from jaxbilevel._kernels.solved import Solved
 from jaxbilevel._kernels.table import Table
-from jaxbilevel._model.arrays import check_count, is_traced, namespace
+from jaxbilevel._model.arrays import check_count, concatenated, is_traced, namespace
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import (
     InfeasibleError,
@@ -23,6 +23,7 @@ from jaxbilevel._model.errors import (
     SizeLimitError,
     UnboundedError,
 )
+from jaxbilevel._model.limits import MAX_TABLE_PIECES
 from jaxbilevel._model.problem import Problem, check_problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.scenarios import Ties, as_scenarios, tie_sign
@@ -35,7 +36,7 @@ def objective(
     weights: Any = None,
     ties: Ties = "optimistic",
     risk: CVaR | None = None,
-    max_pieces: int = 200_000,
+    max_pieces: int = MAX_TABLE_PIECES,
 ) -> Callable[[Any], Float[Array, ""]]:
     """The leader's objective θ as a JAX function of x, and a pytree.
 
@@ -64,11 +65,10 @@ def objective(
         if weights is not None:
             raise InputError("weights belong to a cost sample. Drop them, or pass a sample.")
         return exact_objective(problem, costs, ties=ties, risk=risk, max_pieces=max_pieces)
-    costs, weights = as_scenarios(costs, weights, problem.ny)
+    costs, weights = sample = as_scenarios(costs, weights, problem.ny)
     problem = problem if is_traced(problem) else on_host(problem)
     if not is_traced((costs, weights)) and not weights.all():
-        # A scenario without weight must not count, even if its follower is unbounded.
-        costs = np.where(weights[:, None] > 0, costs, costs[weights.argmax()])
+        costs = sample.counted_costs()
     source, rows = None, None
     if max_pieces >= len(costs) and not is_traced((problem, costs)):
         source, rows = _table(problem, costs, ties, max_pieces)
@@ -99,13 +99,17 @@ def _domain(problem: Problem, more: Float[np.ndarray, "more nx+1"] | None) -> An
     p = problem if xp is np else jax.lax.stop_gradient(problem)
     identity = np.eye(p.nx)
     own = p.b_leader if p.B_leader is None else xp.where(p.B_leader.any(1), np.inf, p.b_leader)
-    a = joined([p.A_leader, p.A_leader_eq, -p.A_leader_eq, -identity, identity], axis=0)
-    b = joined([own, p.b_leader_eq, -p.b_leader_eq, -p.x_bounds[:, 0], p.x_bounds[:, 1]], axis=0)
+    a = concatenated([p.A_leader, p.A_leader_eq, -p.A_leader_eq, -identity, identity], axis=0)
+    b = concatenated(
+        [own, p.b_leader_eq, -p.b_leader_eq, -p.x_bounds[:, 0], p.x_bounds[:, 1]], axis=0
+    )
     if more is not None:
         padding = bucket(len(more), 32, 4) - len(more)
         a = np.vstack([a, more[:, :-1], np.zeros((padding, p.nx))])
         b = np.concatenate([b, more[:, -1], np.ones(padding)])
-    matrix = joined([joined([p.A, p.A_eq], 0), joined([p.B, p.B_eq], 0)], axis=1)
-    scale = column_scales(matrix, joined([p.b, p.b_eq], 0), joined([p.x_bounds, p.y_bounds], 0))
+    matrix = concatenated([concatenated([p.A, p.A_eq], 0), concatenated([p.B, p.B_eq], 0)], axis=1)
+    scale = column_scales(
+        matrix, concatenated([p.b, p.b_eq], 0), concatenated([p.x_bounds, p.y_bounds], 0)
+    )
     size = (abs(a) * scale[None, : p.nx]).sum(1) + xp.where(xp.isfinite(b), abs(b), 0)
     return xp.column_stack([a, b, size])

@@ -12,10 +12,10 @@ from jaxbilevel._kernels.respond import scaled_follower
 from jaxbilevel._kernels.scaling import unit_max
 from jaxbilevel._methods.objectives.objective import objective
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import as_vector
+from jaxbilevel._model.arrays import Array, as_vector
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError, NumericalError
-from jaxbilevel._model.problem import Problem
+from jaxbilevel._model.problem import Problem, is_coupling
 from jaxbilevel._model.scenarios import Ties, as_scenarios
 from jaxbilevel._model.solution import Solution
 
@@ -26,7 +26,7 @@ _POINTS_FOR_A_TABLE = 200
 def as_decision(problem: Problem, x: Any) -> Float[np.ndarray, " nx"]:
     """A decision, or that of a `Solution`, checked against the constraints on x alone."""
     p, x = problem, as_vector("x", x.x if isinstance(x, Solution) else x, problem.nx, "variable")
-    own = np.ones(len(p.b_leader), bool) if p.B_leader is None else ~p.B_leader.any(1)
+    own = ~is_coupling(p)
     identity = np.eye(p.nx)
     fractions = np.where(p.x_integer, abs(x - x.round()), 0)
     broken = {
@@ -43,7 +43,11 @@ def as_decision(problem: Problem, x: Any) -> Float[np.ndarray, " nx"]:
 
 
 def responses(
-    problem: Problem, x: Any, costs: Float[np.ndarray, "n ny"], ties: Ties, favour: Any = None
+    problem: Problem,
+    x: Float[np.ndarray, " nx"],
+    costs: Float[np.ndarray, "n ny"],
+    ties: Ties,
+    favour: Float[np.ndarray, " ny"] | None = None,
 ) -> Float[np.ndarray, "n ny"]:
     """The follower's answer to each cost. With `favour`, its ties go to the largest `favour·y`."""
     follower = scaled_follower(problem, ties)
@@ -57,18 +61,24 @@ def responses(
     return found.y
 
 
-def outcomes(problem: Problem, x: Any, y: Float[np.ndarray, "n ny"]) -> Float[np.ndarray, " n"]:
+def outcomes(
+    problem: Problem, x: Float[np.ndarray, " nx"], y: Float[np.ndarray, "n ny"]
+) -> Float[np.ndarray, " n"]:
     """The leader's objective for each response."""
     return problem.offset + problem.d_x @ x + y @ problem.d_y
 
 
 def breaks_coupling(
-    problem: Problem, x: Any, costs: Any, y: Float[np.ndarray, "n ny"], ties: Ties
+    problem: Problem,
+    x: Float[np.ndarray, " nx"],
+    costs: Float[np.ndarray, "n ny"],
+    y: Float[np.ndarray, "n ny"],
+    ties: Ties,
 ) -> Bool[np.ndarray, " n"]:
     """Whether each response breaks a coupling row; if pessimistic, whether any tied one does."""
     p, broken = problem, np.zeros(len(y), bool)
     assert p.B_leader is not None
-    for i in np.flatnonzero(p.B_leader.any(1)):
+    for i in np.flatnonzero(is_coupling(p)):
         worst = responses(p, x, costs, ties, p.B_leader[i]) if ties == "pessimistic" else y
         limit = p.b_leader[i] - p.A_leader[i] @ x
         size = abs(p.A_leader[i]) @ abs(x) + abs(worst).max(0) @ abs(p.B_leader[i])
@@ -84,12 +94,10 @@ def objective_values(
     with jax.enable_x64(True):
         theta = objective(problem, costs, **settings, **table)
         blocks = np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE))
-        values = np.concatenate([jax.device_get(_values(theta, block)) for block in blocks])
+        values = np.concatenate([jax.device_get(at_points(theta, block)) for block in blocks])
     for x in points[np.isnan(values)][:1]:
         if not isinstance(costs, Distribution):
-            sample = as_scenarios(costs, settings.get("weights"), problem.ny)
-            heaviest = sample.costs[sample.weights.argmax()]  # stands in for weightless rows
-            counted = np.where(sample.weights[:, None] > 0, sample.costs, heaviest)
+            counted = as_scenarios(costs, settings.get("weights"), problem.ny).counted_costs()
             responses(problem, x, counted, settings.get("ties", "optimistic"))
         if problem.B_leader is not None:
             raise InputError(
@@ -101,7 +109,8 @@ def objective_values(
 
 
 @jax.jit
-def _values(theta: Any, points: Any) -> Any:
+def at_points(theta: Any, points: Float[Array, "points nx"]) -> Float[Array, " points"]:
+    """θ at each point, compiled once for all θ of one shape."""
     return jax.vmap(theta)(points)
 
 

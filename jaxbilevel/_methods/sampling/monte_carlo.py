@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxbilevel._geometry.follower.fiber_map import MAX_PIECES, all_pieces
+from jaxbilevel._geometry.follower.vertex_walk import all_pieces
 from jaxbilevel._geometry.runtime import processes
 from jaxbilevel._kernels.chunks import bucket, slices
 from jaxbilevel._methods.common.monitor import TimeUp
@@ -18,7 +18,7 @@ from jaxbilevel._methods.sampling.points import HitAndRun, box_points, generator
 from jaxbilevel._methods.sampling.region_programs import (
     DistributionPrograms,
     FunctionPrograms,
-    Programs,
+    RegionPrograms,
     SamplePrograms,
 )
 from jaxbilevel._methods.sampling.regions import Cells, Chambers
@@ -33,6 +33,7 @@ from jaxbilevel._model.errors import (
     SizeLimitError,
     UnboundedError,
 )
+from jaxbilevel._model.limits import MAX_FIBER_PIECES
 from jaxbilevel._model.scenarios import Scenarios
 
 _PIECES_BEFORE_CELLS = 20_000
@@ -170,11 +171,11 @@ class _Run:
                 "it. Use sampling='hit-and-run', or more points."
             )
 
-    def _programs(self) -> Programs:
+    def _programs(self) -> RegionPrograms:
         task, limit = self.task, self.options.max_pieces
         sampled = isinstance(task.objective, Scenarios)
         if limit is None:
-            limit = _PIECES_BEFORE_CELLS if sampled else MAX_PIECES
+            limit = _PIECES_BEFORE_CELLS if sampled else MAX_FIBER_PIECES
         try:
             pieces = all_pieces(task.reduced, limit, task.monitor.check)
         except (SizeLimitError, UnboundedError, NumericalError) as error:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._geometry.follower.followers import solve_followers
-from jaxbilevel._kernels.expectation import Expectation
+from jaxbilevel._kernels.expectation import Expectation, pieces_of
 from jaxbilevel._methods.common.cells import Batch, Cell, best_in_cell
 from jaxbilevel._methods.common.slopes import affine_on_chamber, function_value
 from jaxbilevel._methods.common.task import Task
@@ -23,7 +23,7 @@ _NOT_AFFINE = (
 )
 
 
-class Programs(abc.ABC):
+class RegionPrograms(abc.ABC):
     """Finds the best point of the regions around some points."""
 
     regions_at_once = 32
@@ -42,7 +42,9 @@ class Programs(abc.ABC):
                 row[:-1], row[-1] = best_in_cell(self.task, *program) or (np.nan, np.inf)
         return found
 
-    def confirmed(self, x: Any, value: float, inside: Any) -> tuple[Any, float]:
+    def confirmed(
+        self, x: Float[np.ndarray, " nx"], value: float, inside: Float[np.ndarray, " nx"]
+    ) -> tuple[Float[np.ndarray, " nx"], float]:
         """A region's optimum and its value from the objective itself, given a point inside."""
         # Rounding may have put x just outside, and a step inwards would leave the integers.
         for step in (0,) if "integers" in self.task.features else _STEPS_INWARDS:
@@ -59,7 +61,7 @@ class Programs(abc.ABC):
         """The region of each point with its affine losses, and their weights."""
 
 
-class SamplePrograms(Programs):
+class SamplePrograms(RegionPrograms):
     """The bases of the scenarios at a point give their slopes on its whole region."""
 
     def __init__(self, task: Task, regions: Chambers | Cells) -> None:
@@ -90,12 +92,12 @@ class SamplePrograms(Programs):
             yield None if cell is None else (cell, task.weights)
 
 
-class DistributionPrograms(Programs):
+class DistributionPrograms(RegionPrograms):
     """The vertices of a chamber take the place of scenarios, with their cones' probabilities."""
 
     def __init__(self, task: Task, regions: Chambers, theta: Expectation) -> None:
         super().__init__(task, regions)
-        self.pieces = theta._pieces
+        self.pieces = pieces_of(theta)
 
     def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
         pieces = self.pieces
@@ -106,10 +108,12 @@ class DistributionPrograms(Programs):
             yield (Cell(rows, pieces.losses[label], rows[:0]), weights) if whole else None
 
 
-class FunctionPrograms(Programs):
+class FunctionPrograms(RegionPrograms):
     """The step lemma gives the slope of the user's function."""
 
-    def confirmed(self, x: Any, value: float, inside: Any) -> tuple[Any, float]:
+    def confirmed(
+        self, x: Float[np.ndarray, " nx"], value: float, inside: Float[np.ndarray, " nx"]
+    ) -> tuple[Float[np.ndarray, " nx"], float]:
         """The function's own value, with a warning if the slope did not predict it."""
         point, actual = super().confirmed(x, value, inside)
         size = max(1, abs(value), abs(function_value(self.task, inside)))

@@ -10,16 +10,12 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt
 
 from jaxbilevel._geometry.follower.bases import mixed
-from jaxbilevel._geometry.follower.fiber_map import (
-    FiberPieces,
-    distinct_polytopes,
-    rows_of,
-    shared_walls,
-)
+from jaxbilevel._geometry.follower.fiber_map import distinct_polytopes, rows_of, shared_walls
 from jaxbilevel._geometry.follower.followers import solve_followers
+from jaxbilevel._geometry.follower.vertex_walk import FiberPieces
 from jaxbilevel._geometry.programs.lp import COMPILE_WORK, work
 from jaxbilevel._geometry.runtime.devices import run_blocks
-from jaxbilevel._kernels.chunks import bucket, power_of_two_below
+from jaxbilevel._kernels.chunks import bucket, power_of_two_below, slices
 from jaxbilevel._kernels.labels import label_keys
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._model import tolerances
@@ -91,7 +87,7 @@ class Cells:
         own, step = self._reduced.leader_rows, self.points_per_block * len(self._costs)
         inside = (points @ own[:, :-1].T <= own[:, -1]).all(1)
         tried = np.flatnonzero(inside)
-        for part in (tried[start : start + step] for start in range(0, len(tried), step)):
+        for part in (tried[some] for some in slices(len(tried), step)):
             costs = np.tile(self._costs[0], (len(part), 1))
             inside[part] = self._solve(points[part], costs, 1).status == 0
         return inside
