@@ -121,4 +121,7 @@ def _write(file: "ProblemFile", output: str, options: Options) -> None:
     p = file.problem
     jb.save(p, output, costs=file.costs, weights=file.weights)
     fields = {"output": output, "nx": p.nx, "ny": p.ny}
-    report.show(fields, [("Wrote", f"{output} (nx = {p.nx}, ny = {p.ny})")], options["as_json"])
+    pair = " and its auxiliary file" if ".mps" in output.lower() else ""
+    report.show(
+        fields, [("Wrote", f"{output}{pair} (nx = {p.nx}, ny = {p.ny})")], options["as_json"]
+    )

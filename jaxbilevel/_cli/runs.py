@@ -95,7 +95,7 @@ class Plan:
         else:
             if solution.status == "interrupted":
                 raise KeyboardInterrupt
-            notes += solution.warnings
+            notes = list(dict.fromkeys([*notes, *solution.warnings]))
             record |= solution_fields(solution) | {"costs": costs.description}
             record |= {"nx": loaded.problem.nx, "ny": loaded.problem.ny}
         return report.json_text(record | {"warnings": notes, "versions": _versions()})

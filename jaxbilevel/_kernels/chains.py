@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbilevel._kernels.chunks import take_rows
 from jaxbilevel._kernels.simplex import Start
 
 _CURVE_BITS = 16
@@ -40,13 +41,15 @@ def solve_in_chains(
 
     cold = Start(zeros(jnp.int32, ny), zeros(c.dtype, ny, ny), zeros(bool))
     results = jax.lax.scan(
-        advance, (cold, zeros(c.dtype, ny)), (_rows(x, chains), _rows(c, chains))
+        advance, (cold, zeros(c.dtype, ny)), (take_rows(x, chains), take_rows(c, chains))
     )[1]
     rank = (
         jnp.zeros_like(order).at[order].set(jnp.arange(n, dtype=order.dtype), unique_indices=True)
     )
     place = rank % length * lanes + rank // length
-    return jax.tree.map(lambda array: _rows(array.reshape(-1, *array.shape[2:]), place), results)
+    return jax.tree.map(
+        lambda array: take_rows(array.reshape(-1, *array.shape[2:]), place), results
+    )
 
 
 def _neighbourly_order(x: Any, c: Any) -> Int[Array, " programs"]:
@@ -74,7 +77,3 @@ def _z_order(x: Float[Array, "programs nx"]) -> Int[Array, " programs"]:
     for bit in range(_CURVE_BITS):
         code = code << 1 | cell[:, bit % nx] >> (depth - 1 - bit // nx) & 1
     return code
-
-
-def _rows(array: Any, index: Any) -> Any:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbilevel._kernels.chunks import take_rows
 from jaxbilevel._kernels.scaling import unit_max
 from jaxbilevel._model.arrays import Array, namespace
 from jaxbilevel._model.tolerances import simplex_tolerances
@@ -218,9 +219,7 @@ def _generic_weights(count: int) -> Float[np.ndarray, " count"]:
 
 
 def _take(table: Any, index: Any) -> Any:
-    if namespace(table, index) is np:
-        return table[index]
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return table[index] if namespace(table, index) is np else take_rows(jnp.asarray(table), index)
 
 
 def _largest(scores: Float[Array, "lanes k"]) -> tuple[Int[Array, " lanes"], Bool[Array, " lanes"]]:

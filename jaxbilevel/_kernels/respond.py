@@ -11,8 +11,9 @@ from jaxtyping import Float, Int
 from jaxbilevel._kernels.chains import solve_in_chains
 from jaxbilevel._kernels.chunks import flattened, lookup, map_chunks
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, contract, generic_cost
-from jaxbilevel._kernels.scaling import column_scales, unit_max, unit_rows
+from jaxbilevel._kernels.scaling import column_scales, unit_costs, unit_max, unit_rows
 from jaxbilevel._kernels.simplex import dual_simplex, lanes_per_chunk, start_from
+from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import Array, as_point, check_count, namespace, working_dtype
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem, check_problem, leader_sign
@@ -101,13 +102,17 @@ def scaled_follower(problem: Problem, ties: Ties) -> Follower:
 
 def follower_programs(
     follower: Follower, x: Float[Array, "lanes nx"], c: Float[Array, "lanes ny"]
-) -> tuple[Programs, Float[Array, " lanes"]]:
+) -> tuple[Programs, Float[Array, "lanes m+2*ny"]]:
     """The LP of each lane, and the size of the terms in its right-hand side."""
     xp = namespace(follower, x, c)
     n = c.shape[1]
-    moved = xp.pad(contract("lmn,ln->lm", follower.A, x), ((0, 0), (0, 2 * n)))
-    size = 1 + contract("lmn,ln->lm", abs(follower.A), abs(x)).max(1, initial=0)
-    cost = unit_max(c * follower.y_scale.reshape(-1, n))
+    moved, size = (
+        xp.pad(contract("lmn,ln->lm", *factors), ((0, 0), (0, 2 * n)))
+        for factors in ((follower.A, x), (abs(follower.A), abs(x)))
+    )
+    y_scale = follower.y_scale.reshape(-1, n)
+    size += xp.clip(1 / y_scale.min(1, keepdims=True), tolerances.NEAR_ORIGIN, 1)
+    cost = unit_costs(c * y_scale)
     return Programs(follower.B, xp.atleast_2d(follower.rhs) - moved, cost, follower.tie_costs), size
 
 

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float
 
+from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import Array, namespace
 
 # The matrix decides the ratios of the scales. Right-hand sides, and then bounds, which are often
@@ -12,6 +14,7 @@ _RHS_WEIGHT = 0.2
 _BOUND_WEIGHT = 0.02
 _RIDGE = 1e-4
 _OUTLIER_OCTAVES = 6.0
+_COST_SPREAD = 1024
 
 
 def column_scales(
@@ -26,6 +29,9 @@ def column_scales(
     """
     xp = namespace(matrix, rhs, bounds)
     n = matrix.shape[-1]
+    row_size = abs(matrix).max(-1)
+    rhs = xp.where((abs(rhs) > tolerances.SNAP * row_size) & (row_size > 0), rhs, 0)
+    bounds = xp.where(abs(bounds) > tolerances.SNAP, bounds, 0)
     logs, present = _logarithms(xp, xp.concatenate([matrix, rhs[..., None]], axis=-1))
     present = xp.concatenate([present[..., :n], _RHS_WEIGHT * present[..., n:]], axis=-1)
     bound_logs, bound_present = _logarithms(xp, bounds)
@@ -42,6 +48,12 @@ def column_scales(
         largest = xp.where(present > 0, scaled, -1e4)[..., :n].max(-1, keepdims=True)
         weights = present * _trust(scaled - largest)
         bound_weights = _BOUND_WEIGHT * bound_present * _trust(bound_logs - exponents[..., None])
+    # Limits such as 1e9 say nothing of small ones beside them, which must stay visible. So all
+    # scales shrink until the smallest limit has size one, or the largest scale is the user's unit.
+    of_rows = xp.where(present[..., n] > 0, (scaled - largest)[..., n], 0).min(-1, initial=0)
+    of_bounds = xp.where(bound_present > 0, bound_logs - exponents[..., None], 0).min((-2, -1))
+    excess = xp.minimum(-xp.minimum(of_rows, of_bounds), exponents.max(-1))
+    exponents = exponents - xp.maximum(excess, 0)[..., None]
     return xp.ldexp(xp.ones_like(exponents), xp.round(exponents).astype("int32"))
 
 
@@ -57,6 +69,25 @@ def unit_max(vectors: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     xp = namespace(vectors)
     largest = xp.abs(vectors).max(-1, keepdims=True)
     return vectors / xp.where(largest > 0, largest, 1)
+
+
+def cost_sizes(costs: Float[Array, "*batch n"]) -> Float[Array, "*batch 1"]:
+    """What to divide each cost by: its largest magnitude, or less if that is a penalty.
+
+    Under a penalty the other entries would shrink into the tolerance for ties. Only float64 has the
+    digits to spare.
+    """
+    xp = namespace(costs)
+    largest = abs(costs).max(-1, keepdims=True)
+    if costs.dtype == np.float64:
+        smallest = xp.where(costs != 0, abs(costs), largest).min(-1, keepdims=True)
+        largest = xp.clip(_COST_SPREAD * smallest, largest / _COST_SPREAD, largest)
+    return xp.where(largest > 0, largest, 1)
+
+
+def unit_costs(costs: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """Costs as the simplex takes them."""
+    return costs / cost_sizes(costs)
 
 
 def _logarithms(xp: Any, values: Any) -> tuple[Any, Any]:

@@ -64,7 +64,7 @@ def pivot_on_device(lp: Programs, tableau: Tableau, max_steps: int) -> Tableau:
 
 def dual_simplex(
     lp: Programs,
-    size: Float[Array, " lanes"],
+    size: Float[Array, "lanes #m+2*n"],
     start: Start | None = None,
     max_steps: int | None = None,
     pivot_loop: PivotLoop = pivot_on_device,
@@ -86,10 +86,11 @@ def dual_simplex(
     missing = xp.isinf(lp.rhs)
     on_missing = pick(missing, basis).any(1, keepdims=True)
     cone = lp._replace(rhs=xp.where(on_missing, missing.astype(lp.rhs.dtype), lp.rhs))
-    no = xp.zeros_like(size, bool)  # which varies as the lanes do, should `shard_map` ask
-    tableau, y, *_ = _fresh_tableau(cone, basis, edges, size, 0 * size, no.astype("int32"))
+    zero = 0 * size[:, 0]  # which varies as the lanes do, should `shard_map` ask
+    no = zero.astype(bool)
+    tableau, y, *_ = _fresh_tableau(cone, basis, edges, size, zero, no.astype("int32"))
     state = _Round(
-        tableau._replace(active=tableau.active & (limit > 0)), y, no, no, no, no, 0 * size, 0
+        tableau._replace(active=tableau.active & (limit > 0)), y, no, no, no, no, zero, 0
     )
 
     def unfinished(state: _Round) -> Any:
@@ -114,10 +115,11 @@ def dual_simplex(
 
 def _fresh_tableau(
     lp: Programs, basis: Any, edges: Any, size: Any, forgiven: Any, steps: Any, refine: bool = False
-) -> tuple[Tableau, Float[Array, "lanes n"], Float[Array, "lanes n"], Any]:
+) -> tuple[Tableau, Float[Array, "lanes n"], Float[Array, "lanes n"], Any, Any]:
     """The tableau of a basis from the LP's own numbers, its vertex, and its unclipped duals.
 
-    With `refine`, the last result is the residual that was corrected: the error of the edges.
+    Then come the size of the numbers at the vertex and, with `refine`, the residual that was
+    corrected: the error of the edges.
     """
     xp = namespace(lp)
     active_rhs = pick(lp.rhs, basis)
@@ -129,22 +131,24 @@ def _fresh_tableau(
         residual = pick(pivoting.left_sides(lp.rows, y), basis) - active_rhs
         y = y + contract("lqn,lq->ln", edges, residual)
     violation = pivoting.left_sides(lp.rows, y) - lp.rhs
-    tolerance = xp.maximum(simplex_tolerances(y.dtype).primal * (size + abs(y).max(1)), forgiven)
+    if refine:  # a row that is far from tight, as under a big M, adds no error
+        size = xp.where(2 * violation > -size, size, 0)
+    scale = size.max(1) + abs(y).max(1)
+    tolerance = xp.maximum(simplex_tolerances(y.dtype).primal * scale, forgiven)
     duals = contract("lqn,ln->lq", edges, lp.cost)
     usable = xp.where(loose, 0, xp.maximum(duals, 0))
     entering, active = pivoting.price(violation, tolerance)
     tableau = Tableau(basis, edges, usable, loose, violation, tolerance, entering, active, steps)
-    return tableau, y, duals, residual
+    return tableau, y, duals, scale, residual
 
 
 def _judge(lp: Programs, state: _Round, size: Any, max_steps: int) -> _Round:
     """Refresh the numbers after a round of pivots, and decide which lanes are finished."""
     xp, old = namespace(lp), state.tableau
     limits = simplex_tolerances(lp.cost.dtype)
-    tableau, y, duals, drift = _fresh_tableau(
+    tableau, y, duals, scale, drift = _fresh_tableau(
         lp, old.basis, old.edges, size, state.forgiven, old.steps, refine=True
     )
-    scale = size + abs(y).max(1)
 
     def obstacles() -> tuple[Any, Any, Any, Any]:
         rate = pivoting.rates(lp.rows, tableau)

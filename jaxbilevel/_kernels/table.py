@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbilevel._kernels.chunks import chunk_size, take_rows
 from jaxbilevel._kernels.pivoting import ResponseStatus
-from jaxbilevel._model.tolerances import simplex_tolerances
+from jaxbilevel._model.tolerances import NEAR_ORIGIN, simplex_tolerances
 
 SLOTS_PER_TILE = 4
 SCENARIOS_PER_TILE = 8
@@ -57,12 +57,13 @@ class Table:
 
         def output(index: int) -> tuple[Any, Any]:
             terms = [take_rows(self.outputs[:, index, k], piece) for k in range(len(x) + 1)]
-            return _affine(terms, [coordinate[None] for coordinate in x]), sum(map(abs, terms))
+            size = _affine(list(map(abs, terms)), [abs(row[None]) + NEAR_ORIGIN for row in x])
+            return _affine(terms, [row[None] for row in x]), size + NEAR_ORIGIN
 
         broken: Bool[Array, "columns points"] | None = None
         for row in range(1, self.outputs.shape[1]):
             excess, size = output(row)
-            fails = excess > simplex_tolerances(points.dtype).boundary * (1 + size)
+            fails = excess > simplex_tolerances(points.dtype).boundary * size
             broken = fails if broken is None else broken | fails
         status = None if broken is None else jnp.where(broken, ResponseStatus.INFEASIBLE.value, 0)
         return output(0)[0], status

@@ -12,12 +12,13 @@ from jaxbilevel._geometry.follower.followers import solve_followers
 from jaxbilevel._geometry.reduction.presolve import grouped
 from jaxbilevel._kernels.respond import scaled_follower
 from jaxbilevel._kernels.risk import risk_weights
+from jaxbilevel._methods.common import conditioning
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._methods.objectives.objective import objective
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, NumericalError
-from jaxbilevel._model.problem import active_box_bounds, layout, leader_sign
+from jaxbilevel._model.problem import active_box_bounds, coupling_matrix, layout, leader_sign
 from jaxbilevel._model.scenarios import Scenarios
 from jaxbilevel._model.solution import Progress, Solution, Status, relative_gap
 
@@ -88,6 +89,8 @@ def _solution(task: Task, stop: Status, x: Any, y: Any) -> Solution:
                 f"{sign * value:.9g}, so its bound is withheld. Rescale the problem."
             )
             monitor.bound = task.relaxation_bound if y is not None else -math.inf
+        if doubts := conditioning.doubts(task, value):
+            warnings, monitor.bound = warnings + doubts, -math.inf
         ys = np.zeros((0, problem.ny)) if y is None else y
         if active := active_box_bounds(problem, x, ys, tolerances.SAME_POINT):
             warnings.append(
@@ -104,6 +107,8 @@ def _solution(task: Task, stop: Status, x: Any, y: Any) -> Solution:
         status=Status.OPTIMAL if proved and stop is not Status.INTERRUPTED else stop,
         method=monitor.method,
         seconds=last.seconds,
+        ties=task.ties,
+        risk=task.risk,
         message=monitor.message,
         warnings=tuple(warnings),
         history=(*monitor.history, last),
@@ -117,16 +122,15 @@ def _fresh_value(task: Task, x: Any, y: Any) -> float:
         return float(objective(p, task.objective, ties=task.ties, risk=task.risk)(x))
     if not isinstance(task.objective, Scenarios):
         return float(task.objective(jax.device_put(x)))
-    coupling = np.zeros((len(p.b_leader), p.ny)) if p.B_leader is None else p.B_leader
+    coupling = coupling_matrix(p)
     x_size = abs(task.reduced.x_map).sum(1)
     y_size = abs(y) + abs(task.reduced.y_map).sum(1)
     excess = p.A_leader @ x + y @ coupling.T - p.b_leader
     size = abs(p.A_leader) @ x_size + y_size @ abs(coupling).T
-    off = (
-        abs(p.A_leader_eq @ x - p.b_leader_eq)
-        - tolerances.CONFIRMATION * abs(p.A_leader_eq) @ x_size
-    )
-    if (excess > tolerances.CONFIRMATION * size).any() or (off > 0).any():
+    off, off_size = abs(p.A_leader_eq @ x - p.b_leader_eq), abs(p.A_leader_eq) @ x_size
+    if (excess > tolerances.CONFIRMATION * size).any() or (
+        off > tolerances.CONFIRMATION * off_size
+    ).any():
         return math.nan
     losses = sign * (p.offset + p.d_x @ x + y @ p.d_y)[:, None]
     return sign * float((risk_weights(losses, task.weights, task.risk) * losses).sum())

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxbilevel._geometry.follower.bases import Bases
 from jaxbilevel._geometry.follower.pieces import coupling_in_x, settle
@@ -65,7 +65,7 @@ def search(batch: Batch, starts: int, max_steps: int) -> None:
 
 
 def search_from(
-    batch: Batch, owner: Any, points: Float[np.ndarray, "k nx"], max_steps: int
+    batch: Batch, owner: Int[np.ndarray, " k"], points: Float[np.ndarray, "k nx"], max_steps: int
 ) -> None:
     """Take long steps downhill from each point, and then descend."""
     for part in _parts(batch, len(owner)):
@@ -80,7 +80,9 @@ def search_from(
             raise
 
 
-def descend(batch: Batch, owner: Any, points: Float[np.ndarray, "k nx"], max_steps: int) -> None:
+def descend(
+    batch: Batch, owner: Int[np.ndarray, " k"], points: Float[np.ndarray, "k nx"], max_steps: int
+) -> None:
     """From the cell of each point, go from cell to cell while θ improves."""
     for part in _parts(batch, len(owner)):
         found = batch.evaluate(owner[part], points[part])
@@ -88,7 +90,12 @@ def descend(batch: Batch, owner: Any, points: Float[np.ndarray, "k nx"], max_ste
         _walk(batch, owner[part][usable], found.bases[usable], max_steps)
 
 
-def offer(batch: Batch, owner: Any, points: Any, values: Any) -> None:
+def offer(
+    batch: Batch,
+    owner: Int[np.ndarray, " k"],
+    points: Float[np.ndarray, "k nx"],
+    values: Float[np.ndarray, " k"],
+) -> None:
     """Hand each task its best point, once fresh solves have confirmed it."""
     current = np.array([batch.tasks[i].monitor.value for i in owner])
     better = np.flatnonzero(values < current)

@@ -1,6 +1,7 @@
 """Solving one problem, or many at once."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,13 +14,14 @@ from jaxbilevel._geometry.reduction.reduced import Reduced
 from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._methods.automatic import Automatic
 from jaxbilevel._methods.common.cells import Batch
+from jaxbilevel._methods.common.conditioning import explained
 from jaxbilevel._methods.common.monitor import Monitor, TimeUp
 from jaxbilevel._methods.common.task import FEATURES, Method, Task, batch_key
 from jaxbilevel._methods.confirmation import solutions
 from jaxbilevel._methods.progress import progress_display
 from jaxbilevel._model.arrays import check_key, check_range, is_traced
 from jaxbilevel._model.distributions import Distribution
-from jaxbilevel._model.errors import BilevelError, InputError
+from jaxbilevel._model.errors import BilevelError, BilevelWarning, InputError
 from jaxbilevel._model.problem import Problem, leader_sign
 from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.scenarios import Scenarios, Ties, as_scenarios, tie_sign
@@ -67,12 +69,16 @@ def solve(
         InfeasibleError: No decision is feasible.
         UnboundedError: The leader's feasible set, or a follower, is unbounded.
     """
+    if isinstance(problem, list | tuple):
+        raise InputError("solve takes one Problem. For a list of them, use solve_many.")
     with progress_display(progress, time_limit) as callback:
         (result,) = _solve_all(
             [(problem, costs, weights, key)], method, ties, risk, time_limit, callback
         )
     if isinstance(result, BilevelError):
         raise result
+    for warning in result.warnings:
+        warnings.warn(warning, BilevelWarning, stacklevel=2)
     return result
 
 
@@ -164,7 +170,9 @@ def _solve_all(
             done = [task for task in batch if isinstance(outcomes[task], Status)]
             outcomes |= zip(done, solutions(done, [outcomes[task] for task in done]), strict=True)
             for task in batch:
-                results[position[task]] = outcomes[task]
+                result = outcomes[task]
+                failed = isinstance(result, BilevelError)
+                results[position[task]] = explained(task, result) if failed else result
     return results
 
 
@@ -181,6 +189,12 @@ def _task(
     if isinstance(reduced, BilevelError):
         raise reduced
     problem, rows = reduced.problem, None
+    if isinstance(costs, type):
+        raise InputError(
+            f"costs is the class {costs.__name__}. Pass an instance, as in Sphere({problem.ny})."
+        )
+    if callable(costs) and ties != "optimistic":
+        raise InputError("ties has no effect on a function. Build the rule into the function.")
     if isinstance(costs, Distribution) or callable(costs):
         if weights is not None:
             raise InputError("weights belong to a cost sample. Drop them, or pass a sample.")
@@ -195,6 +209,7 @@ def _task(
     if key is not None or method._needs_key:
         check_key(key, type(method).__name__)
     monitor.sign, monitor.method = leader_sign(problem), method._name
+    monitor.unit = min(1, abs(reduced.d_x).sum() + abs(reduced.d_y).sum()) or 1
     task = Task(reduced, costs, ties, risk, key, monitor, rows)
     for feature in sorted(task.features - method._features):
         raise InputError(

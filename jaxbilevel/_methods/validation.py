@@ -76,7 +76,7 @@ def validate(
     n_fresh: int = DEFAULT_FRESH,
     replications: int = 20,
     confidence: float = 0.95,
-    ties: Ties = "optimistic",
+    ties: Ties | None = None,
     risk: CVaR | None = None,
     method: Method | None = None,
     time_limit: float = 60.0,
@@ -96,12 +96,14 @@ def validate(
         n_fresh: The number of costs for the value and the coupling rows.
         replications: The number of samples to solve, as one batch.
         confidence: The level of each interval.
-        ties: As for `solve`. Pass what you passed there.
-        risk: Likewise.
+        ties: By default that of the `Solution`, or else optimistic.
+        risk: By default that of the `Solution`, or else the mean, which `CVaR(0)` also gives.
         method: For the replications. One that is not proved counts with its bound.
         time_limit: Seconds for all replications together.
     """
-    problem, risk = on_host(problem), as_risk(risk)
+    if isinstance(x, Solution):
+        ties, risk = x.ties if ties is None else ties, x.risk if risk is None else risk
+    problem, ties, risk = on_host(problem), "optimistic" if ties is None else ties, as_risk(risk)
     tie_sign(ties)
     if not isinstance(distribution, Distribution) or distribution.ny != problem.ny:
         raise InputError(

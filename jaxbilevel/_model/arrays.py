@@ -79,6 +79,8 @@ def as_point(field: str, value: Any, n: int) -> Float[Array, " n"]:
 
 def as_floats(field: str, value: Any, *, infinite: bool = False) -> Any:
     """A read-only float64 copy of `value`, checked to be finite. Traced values stay traced."""
+    if value is None:
+        raise InputError(f"{field} is None. Give an array of real numbers.")
     if hasattr(value, "toarray"):
         if math.prod(value.shape) > MAX_COST_ENTRIES:
             raise SizeLimitError(

@@ -60,6 +60,8 @@ class Normal(Distribution):
             raise InputError("Normal needs either std or cov, and not both.")
         self.std = self.cov = None
         if cov is None:
+            if sum(size > 1 for size in as_floats("std", std).shape) > 1:
+                raise InputError("std must be a vector. For a covariance matrix, write cov=.")
             self.mean, self.std = _parameters(mean=mean, std=std)
             _check_not_negative("std", self.std)
         else:

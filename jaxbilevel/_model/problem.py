@@ -132,6 +132,8 @@ class Problem:
             if fields[rhs].size and all(matrix is None for matrix in matrices.values()):
                 raise InputError(f"{rhs} is given without {' or '.join(matrices)}. Add its rows.")
             for field, matrix in matrices.items():
+                if blocks[rhs][0] is None and matrix is not None and _has_entries(matrix):
+                    raise InputError(f"{field} is given without {rhs}. Add one limit per row.")
                 cost = "d_x" if field.startswith("A") else "d_y"
                 shape = (fields[rhs].size, fields[cost].size)
                 fields[field] = as_matrix(field, matrix, shape, rhs, cost)
@@ -267,6 +269,10 @@ def active_box_bounds(
         if np.isclose(points[:, i], getattr(problem, field)[i, side], rtol=tolerance).any():
             active.append(names[i])
     return list(dict.fromkeys(active))
+
+
+def _has_entries(matrix: Any) -> bool:
+    return len(matrix) > 0 if isinstance(matrix, list | tuple) else 0 not in np.shape(matrix)
 
 
 def _as_names(level: str, names: Sequence[str] | None, n: int) -> tuple[str, ...]:

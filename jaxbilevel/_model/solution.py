@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxbilevel._model.risk import CVaR
+from jaxbilevel._model.scenarios import Ties
+
 
 class Status(enum.StrEnum):
     """How a solve ended. Each member compares equal to its text, such as `"optimal"`."""
@@ -51,10 +54,15 @@ class Solution:
     """The method that gave the answer, named as on the command line."""
     seconds: float
     """The wall-clock time of the solve."""
+    ties: Ties = "optimistic"
+    """The tie rule under which `value` holds."""
+    risk: CVaR | None = None
+    """The risk measure of `value`; None for the mean."""
     message: str = ""
     """What was done, and what more time or another method would give."""
     warnings: tuple[str, ...] = ()
-    """What needs attention, such as an active bound that `box` added."""
+    """What needs attention, such as an active bound that `box` added. `solve` also issues
+    each as a `BilevelWarning`."""
     history: tuple[Progress, ...] = dataclasses.field(default=(), repr=False)
     """The value and bound over time."""
     details: Any = dataclasses.field(default=None, repr=False)

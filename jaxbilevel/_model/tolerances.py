@@ -59,6 +59,17 @@ LAST_INWARD_STEP = 1e-2
 """That step grows while rounding hides the chamber, up to this share."""
 
 
+NEAR_ORIGIN = 1e-4
+"""Loose bounds may inflate a variable's scale, so near the origin a tolerance shrinks with the
+user's own unit, down to this share."""
+
+WIDEST_LEADER = 1e7
+"""Across a leader's range of more scaled units, details of size one are lost in the tolerances."""
+
+WIDEST_COSTS = 1e10
+"""Beside a cost this many times larger, the differences among the others look like ties."""
+
+
 class SimplexTolerances(NamedTuple):
     """The tolerances of the kernels, which follow the precision of their input."""
 

@@ -11,6 +11,7 @@ from jaxbilevel._geometry.follower.pieces import scenario_pieces
 from jaxbilevel._geometry.programs.boxes import box_minima
 from jaxbilevel._geometry.programs.polytopes import facets
 from jaxbilevel._geometry.reduction.presolve import presolve
+from jaxbilevel._geometry.reduction.reduced import apply
 from jaxbilevel._kernels import bounds
 
 
@@ -20,7 +21,7 @@ def assert_tiled_once(problem, costs, ties):
     pieces = scenario_pieces([reduced], owner, reduced.reduced_costs(costs), ties, 10**6)
     directions = np.pad(rng.normal(size=(12, problem.nx)), ((0, 0), (0, problem.ny)))
     corners = np.array([oracles.extreme_point(problem, direction) for direction in directions])
-    corners = np.vstack([reduced.reduced_x(corners), reduced.centre[: reduced.nx]])
+    corners = np.vstack([apply(reduced.x_inverse, corners), reduced.centre[: reduced.nx]])
     points = rng.dirichlet(np.append(np.full(12, 0.2), 1), 200) @ corners
     holds = (pieces.walls[..., :-1] @ points.T <= pieces.walls[..., -1:]).all(1)
     for scenario in range(len(costs)):

@@ -79,7 +79,8 @@ def test_local_search_follows_its_key():
 
 def test_an_active_box_is_reported():
     problem = jb.Problem(d_x=[1], d_y=[1], y_bounds=(0, 1), x_names=["output"]).with_box(10)
-    solution = jb.solve(problem, [[1]])
+    with pytest.warns(jb.BilevelWarning, match="box"):
+        solution = jb.solve(problem, [[1]])
     assert solution.value == -10
     assert "output" in solution.warnings[0]
 
@@ -111,6 +112,9 @@ def test_problems_without_an_answer(keywords, error, text):
         ({"costs": jb.Sphere(1), "method": jb.BranchAndBound()}, "distribution"),
         ({"costs": jb.Sphere(2)}, "variables"),
         ({"problem": "diamond.json"}, "load"),
+        ({"problem": [jb.instances.diamond()]}, "solve_many"),
+        ({"costs": jb.Sphere}, "instance"),
+        ({"costs": lambda x: x[0], "ties": "pessimistic"}, "ties has no effect"),
     ],
 )
 def test_bad_arguments_are_named(arguments, text):

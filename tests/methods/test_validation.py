@@ -117,3 +117,22 @@ def test_rows_that_no_decision_keeps_are_reported():
 def test_bad_input_is_named(changes, cause):
     with pytest.raises(jb.InputError, match=cause):
         jb.validate(KNAPSACK, **{"x": [1], "distribution": SPHERE, "key": KEY} | changes)
+
+
+def test_a_solution_brings_its_risk_along():
+    problem, sphere, risk = (
+        jb.instances.knapsack(weights=[1, 2], price=0.1),
+        jb.Sphere(2),
+        jb.CVaR(0.5),
+    )
+    solution = jb.solve(problem, sphere.sample(jax.random.key(0), 30), risk=risk)
+    options = {"key": jax.random.key(1), "n_fresh": 200, "replications": 2, "n_scenarios": 10}
+    values = [
+        jb.validate(problem, x, sphere, **options, **more).value
+        for x, more in [
+            (solution, {}),
+            (solution.x, {"risk": risk}),
+            (solution, {"risk": jb.CVaR(0)}),
+        ]
+    ]
+    assert values[0] == values[1] < values[2]

@@ -155,3 +155,16 @@ assert solution.x.dtype == "float64" and abs(solution.value + 1) < 1e-12
 assert jax.config.values == before and jax.numpy.ones(1).dtype == "float32"
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("build", "text"),
+    [
+        (lambda: jb.Problem(d_x=[1], d_y=[1], A=[[1]], B=[[1]]), "A is given without b"),
+        (lambda: jb.Normal(None, 1), "mean is None"),
+        (lambda: jb.Normal([1, 2], np.eye(2)), "cov="),
+    ],
+)
+def test_a_missing_or_misplaced_argument_is_named(build, text):
+    with pytest.raises(jb.InputError, match=text):
+        build()

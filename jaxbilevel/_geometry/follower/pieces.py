@@ -95,11 +95,7 @@ def locating_scores(
     """
     size = abs(d_y).max(1)
     tilt = tilt_ranges(pieces).mean(0) * tie_sign(ties) / np.where(size > 0, size, 1)
-    scores = pieces.cost + tilt[pieces.scenario, None] * pieces.outcome
-    # What the pieces of a scenario have in common decides nothing, and would cost float32 digits.
-    counts = np.bincount(pieces.scenario)
-    mean = np.add.reduceat(scores, np.cumsum(counts) - counts) / counts[:, None]
-    return scores - mean[pieces.scenario]
+    return pieces.cost + tilt[pieces.scenario, None] * pieces.outcome
 
 
 def tilt_ranges(pieces: Pieces) -> Float[np.ndarray, "2 scenarios"]:

@@ -25,6 +25,8 @@ def build_table(
     reduced: Reduced, costs: Float[np.ndarray, "scenarios user_ny"], ties: Ties, max_pieces: int
 ) -> tuple[Table, Float[np.ndarray, "rows user_nx+1"]]:
     """The table of a cost sample, and the rows that keep x where the follower is feasible."""
+    if reduced.widths.max() > tolerances.WIDEST_LEADER:
+        raise NumericalError("The leader's range is too wide for a table to hold its details.")
     costs, n = reduced.reduced_costs(costs), len(costs)
     inside = np.tile(generic_interior_x(reduced), (n, 1))
     check_bounded(np.asarray(solve_followers(reduced.follower(ties), None, inside, costs).status))
@@ -35,7 +37,13 @@ def build_table(
         raise NumericalError("A scenario is too close to a tie for a table to tell its pieces.")
     counts = np.bincount(pieces.scenario)
     starts = np.cumsum(counts) - counts
-    scores = locating_scores(pieces, reduced.d_y[None], ties)
+
+    # Float32 keeps its digits near the user's origin if the maps start there, and if the scores
+    # are measured from that of the piece there.
+    origin = np.eye(reduced.nx + 1)
+    origin[:-1, -1] = reduced.x_inverse[:, -1].clip(-1, 1)
+    scores = locating_scores(pieces, reduced.d_y[None], ties) @ origin
+    scores -= scores[np.lexsort((-scores[:, -1], pieces.scenario))[starts]][pieces.scenario]
 
     # Scenarios with like numbers of pieces share a band of tiles, so that little is padding.
     order = np.argsort(-counts, kind="stable")
@@ -55,9 +63,11 @@ def build_table(
     excess = pieces.coupling * np.append(np.ones(reduced.nx), -1)
     outcome = pieces.outcome + np.append(reduced.d_x, reduced.offset)
     outputs = np.zeros((capacity, SCENARIOS_PER_TILE, 1 + excess.shape[1], reduced.nx + 1))
-    outputs[slot, place] = np.concatenate([outcome[:, None], excess], axis=1)
+    outputs[slot, place] = np.concatenate([outcome[:, None], excess], axis=1) @ origin
     table = Table(
-        x_inverse=reduced.x_inverse,
+        x_inverse=np.column_stack(
+            [reduced.x_inverse[:, :-1], reduced.x_inverse[:, -1] - origin[:-1, -1]]
+        ),
         scores=laid_scores.reshape(-1, SLOTS_PER_TILE, *laid_scores.shape[1:]),
         outputs=outputs.reshape(-1, *outputs.shape[2:]),
         first_tile=first_tile.astype(np.int32),

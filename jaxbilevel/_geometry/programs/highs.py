@@ -9,6 +9,7 @@ import highspy
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbilevel._kernels.scaling import cost_sizes
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import InputError, NumericalError
 
@@ -53,6 +54,7 @@ class Model:
         *,
         row_lower: Any = -np.inf,
         integer: Bool[np.ndarray, " n"] | None = None,
+        integrality: float = tolerances.INTEGRALITY,
     ) -> None:
         self._n = n = rows.shape[1]
         self._columns = np.arange(n, dtype=np.int32)
@@ -66,6 +68,7 @@ class Model:
         self.add_rows(rows, row_upper, row_lower)
         if integer is not None and is_mip:
             highs.setOptionValue("mip_rel_gap", 0.0)
+            highs.setOptionValue("mip_feasibility_tolerance", integrality)
             highs.changeColsIntegrality(n, self._columns, integer.astype(np.uint8))
 
     def add_rows(self, rows: Any, row_upper: Any, row_lower: Any = -np.inf) -> None:
@@ -92,7 +95,7 @@ class Model:
     def minimise(self, cost: Float[np.ndarray, " n"], time_limit: float = np.inf) -> Answer:
         """Solve for this cost. An unclear outcome is retried from scratch, then raised."""
         highs = self._highs
-        size = float(np.abs(cost).max(initial=0.0)) or 1.0  # HiGHS's tolerances are absolute
+        size = cost_sizes(np.append(cost, 0.0))[0]  # HiGHS's tolerances are absolute
         highs.changeColsCost(self._n, self._columns, _filled(cost / size, self._n))
         highs.setOptionValue("time_limit", highs.getRunTime() + max(time_limit, 0.0))
         highs.run()

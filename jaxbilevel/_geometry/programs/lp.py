@@ -10,7 +10,7 @@ from jaxbilevel._geometry.programs import highs
 from jaxbilevel._geometry.runtime.devices import run_blocks
 from jaxbilevel._kernels.chunks import chunk_size, map_chunks, power_of_two_below, slices
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, Tableau, generic_cost, pivot
-from jaxbilevel._kernels.scaling import unit_max
+from jaxbilevel._kernels.scaling import cost_sizes
 from jaxbilevel._kernels.simplex import Vertices, dual_simplex, lanes_per_chunk
 
 COMPILE_WORK = 5e8
@@ -41,7 +41,7 @@ def work(lanes: float, m: int, n: int) -> float:
 def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) -> Vertices:
     """The dual simplex on host arrays. By default only a batch that repays it is compiled."""
     lanes, (m, n) = len(lp.cost), lp.rows.shape[-2:]
-    size = np.full(lanes, size, dtype=float)
+    size = size if np.ndim(size) == 2 else np.full(lanes, size, dtype=float)[:, None]
     if compiled is None:
         compiled = work(lanes, m, n) > COMPILE_WORK
     chunk = lanes_per_chunk(m, n)
@@ -77,10 +77,10 @@ def optimise(
         flat = costs.reshape(-1, n)
         arrays = (rows, rhs, generic_cost(rows, rhs)[:, None])
         each_rows, each_rhs, ties = (np.repeat(array, per_program, axis=0) for array in arrays)
-        found = run_simplex(Programs(each_rows, each_rhs, unit_max(flat), ties))
+        found = run_simplex(Programs(each_rows, each_rhs, flat / cost_sizes(flat), ties))
         status, point = found.status.reshape(status.shape), found.y.reshape(point.shape)
         every = np.zeros(each_rhs.shape)
-        np.put_along_axis(every, found.basis, found.duals * abs(flat).max(1)[:, None], axis=1)
+        np.put_along_axis(every, found.basis, found.duals * cost_sizes(flat), axis=1)
         multipliers = every[:, :m].reshape(multipliers.shape)
     for p in np.flatnonzero((status == ResponseStatus.NOT_CONVERGED).any(1)):
         model = highs_model(rows[p], rhs[p])

@@ -44,7 +44,7 @@ def presolve_many(problems: Sequence[Problem]) -> list[Reduced | BilevelError]:
         for group in grouped(flat, lambda i, rows=rows: rows[i].shape):  # type: ignore[misc]
             balls = _largest_balls(np.stack([rows[i] for i in group]))
             for i, centre, radius, multipliers in zip(group, *balls, strict=True):
-                margin = tolerances.THICKNESS * (1 + abs(centre).max(initial=0))
+                margin = tolerances.THICKNESS + 10 * tolerances.SNAP * abs(centre).max(initial=0)
                 if radius > margin:
                     centres[i] = centre
                 elif radius < -margin:

@@ -10,9 +10,9 @@ from jaxtyping import Float
 from jaxbilevel._geometry.reduction.elimination import System
 from jaxbilevel._kernels.pivoting import generic_cost
 from jaxbilevel._kernels.respond import Follower
-from jaxbilevel._kernels.scaling import unit_max, unit_rows
+from jaxbilevel._kernels.scaling import unit_costs, unit_max, unit_rows
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.problem import Problem, leader_sign
+from jaxbilevel._model.problem import Problem, is_coupling, leader_sign
 from jaxbilevel._model.scenarios import Ties, tie_sign
 
 _NARROW = 16
@@ -49,6 +49,10 @@ class Reduced:
     high_point_x: Float[np.ndarray, " nx"]
     high_point_value: float
     """The least value over D, which is a bound on the optimum. It may be −inf."""
+    widths: Float[np.ndarray, " nx"]
+    """Half the range of each leader variable, in the units in which the data have size one."""
+    unit_value: float
+    """What moving every variable by one such unit can change in the objective."""
 
     @property
     def nx(self) -> int:
@@ -69,13 +73,9 @@ class Reduced:
         """Points in the user's variables."""
         return apply(self.x_map, x)
 
-    def reduced_x(self, x: Float[np.ndarray, "*batch user_nx"]) -> Float[np.ndarray, "*batch nx"]:
-        """Points in the reduced variables. They are taken to satisfy the equalities."""
-        return apply(self.x_inverse, x)
-
     def reduced_costs(self, costs: Float[np.ndarray, "n user_ny"]) -> Float[np.ndarray, "n ny"]:
-        """Follower costs in the reduced variables, scaled to a largest entry of one."""
-        return unit_max(_cancelled(costs, self.y_map[:, self.nx : -1]))
+        """Follower costs in the reduced variables, scaled for the simplex."""
+        return unit_costs(_cancelled(costs, self.y_map[:, self.nx : -1]))
 
     def follower(self, ties: Ties) -> Follower:
         """The follower, as the kernels take it."""
@@ -155,6 +155,8 @@ def reduced_problem(
         y_map=to_user[problem.nx :],
         x_inverse=x_inverse,
         centre=point(centre),
+        widths=half if kept_x else np.ones(1),
+        unit_value=float(abs(d[columns] / stretch).sum()),
         high_point_x=best[:nx],
         high_point_value=-np.inf if high_point is None else float(offset + d[:-1] @ best),
     )
@@ -179,7 +181,7 @@ def _follower_stretch(system: System, half: Float[np.ndarray, " nx"]) -> Float[n
 def _coupling_rows(problem: Problem, to_user: Any) -> Any:
     if problem.B_leader is None:
         return np.zeros((0, to_user.shape[1]))
-    coupled = problem.B_leader.any(1)
+    coupled = is_coupling(problem)
     rows = _cancelled(np.hstack([problem.A_leader, problem.B_leader])[coupled], to_user)
     rows[:, -1] = problem.b_leader[coupled] - rows[:, -1]
     return _unit(rows)

@@ -39,7 +39,8 @@ def face_lattice(
         points, incidence = vertex_incidences(polytope, max_bases, check)
     except SizeLimitError:
         raise _too_many(
-            max_faces, f"The vertices of D alone have over {max_bases:,} bases"
+            max_faces,
+            f"The vertices of D alone have over {max_bases:,} bases, each with several faces",
         ) from None
     edges = _edges(incidence, n, check) if nx else []
     levels = [{mask: vertex for vertex, mask in enumerate(masks(incidence))}]

@@ -15,7 +15,7 @@ from jaxbilevel._geometry.programs.polytopes import cuts_box, packed, stack_rows
 from jaxbilevel._geometry.reduction.reduced import apply
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, generic_cost
 from jaxbilevel._kernels.risk import risk_weights
-from jaxbilevel._kernels.scaling import unit_max
+from jaxbilevel._kernels.scaling import unit_costs, unit_max
 from jaxbilevel._methods.common.monitor import TimeUp
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._model import tolerances
@@ -156,7 +156,7 @@ class Batch:
             ties = np.tile(
                 generic_cost(np.zeros((0, self.nx)), rhs[0, -2 * self.nx :]), (len(rows), 1, 1)
             )
-            lp = Programs(rows[..., :-1], rhs, unit_max(mean[:, :-1]), ties)
+            lp = Programs(rows[..., :-1], rhs, unit_costs(mean[:, :-1]), ties)
             found = run_simplex(lp, compiled=False)  # the number of rows changes from call to call
             points, unsolved = found.y, found.status == ResponseStatus.NOT_CONVERGED
             values = np.where(found.status == 0, at(mean[:, None], points)[:, 0], np.inf)
@@ -173,7 +173,7 @@ class Batch:
         """Whether x is integral, and the coupling rows hold for the responses that count."""
         reduced = self.problems[owner]
         whole = apply(reduced.integer_maps, x)
-        if (abs(whole - whole.round()) > tolerances.INTEGRALITY).any():
+        if (abs(whole - whole.round()) > tolerances.FEASIBILITY * (1 + abs(whole))).any():
             return False
         rows, points = reduced.coupling_rows, np.tile(x, (len(y), 1))
         if not holds(rows[None], np.hstack([points, y])).all():
@@ -244,7 +244,15 @@ def _cell_model(task: Task, outcomes: Any, weights: Any) -> tuple[highs.Model, A
     total = sum(map(len, cost))
     rows = np.hstack([forms[:, :-1], -np.eye(len(forms), total - nx)])
     integer = (np.arange(total) >= nx) & (np.arange(total) < nx + len(forms))
-    model = highs.Model(rows, -forms[:, -1], lower, upper, row_lower=-forms[:, -1], integer=integer)
+    model = highs.Model(
+        rows,
+        -forms[:, -1],
+        lower,
+        upper,
+        row_lower=-forms[:, -1],
+        integer=integer,
+        integrality=tolerances.FEASIBILITY,
+    )
     if risk is not None:
         from scipy import sparse
 

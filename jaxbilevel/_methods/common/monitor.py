@@ -31,6 +31,8 @@ class Monitor:
         self.sign, self._time_limit, self._callback = sign, time_limit, callback
         self.restart(1)
         self.x: Float[np.ndarray, " nx"] | None = None
+        self.unit = 1.0
+        """What gaps are relative to near zero: one, or the objective's size if that is less."""
         self.value = math.inf
         self.bound = -math.inf
         self.method = ""
@@ -58,7 +60,9 @@ class Monitor:
 
     def proved(self, gap: float = tolerances.GAP) -> bool:
         """Whether the value is within `gap` of the bound."""
-        return self.x is not None and self.value - self.bound <= gap * max(1, abs(self.value))
+        return self.x is not None and self.value - self.bound <= gap * max(
+            self.unit, abs(self.value)
+        )
 
     def offer(self, x: Float[np.ndarray, " nx"], value: float) -> None:
         """Keep a feasible point if it is the best so far."""

@@ -27,6 +27,7 @@ from jaxbilevel._model.limits import MAX_TABLE_PIECES
 from jaxbilevel._model.problem import Problem, check_problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.scenarios import Ties, as_scenarios, tie_sign
+from jaxbilevel._model.tolerances import NEAR_ORIGIN
 
 
 def objective(
@@ -111,5 +112,8 @@ def _domain(problem: Problem, more: Float[np.ndarray, "more nx+1"] | None) -> An
     scale = column_scales(
         matrix, concatenated([p.b, p.b_eq], 0), concatenated([p.x_bounds, p.y_bounds], 0)
     )
-    size = (abs(a) * scale[None, : p.nx]).sum(1) + xp.where(xp.isfinite(b), abs(b), 0)
+    unit = xp.clip(xp.ones_like(scale), NEAR_ORIGIN * scale, scale)[None, : p.nx]
+    size = (abs(a) * unit).sum(1) + xp.where(xp.isfinite(b), abs(b), 0)
+    if more is not None:  # these rows have the rounding errors of the reduced variables
+        size[-len(more) - padding :] += NEAR_ORIGIN
     return xp.column_stack([a, b, size])

@@ -41,6 +41,7 @@ class Tree:
     def __init__(self, batch: Batch, tiling: Tiling, gap: float, max_bytes: float) -> None:
         self._batch, self._tiling, self._gap = batch, tiling, gap
         self._monitors = [task.monitor for task in batch.tasks]
+        self._units = np.array([monitor.unit for monitor in self._monitors])
         self._lattice = Lattice(batch.problems[0])
         self._frontier = Frontier(max_bytes, _PAIRS_PER_CHUNK)
         self._floor = np.full(len(batch.tasks), np.inf)  # the least bound of what is closed
@@ -70,7 +71,7 @@ class Tree:
         """
         values = self._values()
         size = np.minimum(values, self._floor)
-        margin = self._gap / 2 * np.maximum(1, abs(np.where(np.isfinite(size), size, 0)))
+        margin = self._gap / 2 * np.maximum(self._units, abs(np.where(np.isfinite(size), size, 0)))
         return np.minimum(values - margin, self._floor + margin)
 
     def _roots(self) -> Nodes:
