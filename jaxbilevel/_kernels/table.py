@@ -14,6 +14,9 @@ from jaxbilevel._model.tolerances import NEAR_ORIGIN, simplex_tolerances
 
 SLOTS_PER_TILE = 4
 SCENARIOS_PER_TILE = 8
+LEAST_WINNING_SCORE = 1e-300
+"""Each column has a piece with this constant score. A winner of exactly zero would be subnormal
+with its slot in the last bits, and the processor would flush those."""
 
 
 @jax.tree_util.register_dataclass

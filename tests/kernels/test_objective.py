@@ -58,6 +58,18 @@ def test_risk_measures(risk):
         check(problem, costs, oracles.feasible_points(problem, 2), weights=range(6), risk=risk)
 
 
+def test_the_table_finds_its_piece_where_every_score_vanishes():
+    """At the origin of a cone, and all over the piece that the scores are measured from."""
+    points = np.array(
+        [[a, b] for a in np.linspace(-0.5, 0.5, 5) for b in np.linspace(-0.5, 0.5, 5)]
+    )
+    problem, costs = jb.instances.diamond(), np.array([[1.0], [-1.0]])
+    theta = jb.objective(problem, costs)
+    assert theta.uses_table
+    expected = [oracles.theta(problem, x, costs) for x in points]
+    np.testing.assert_allclose(jax.vmap(theta)(points), expected, atol=1e-12)
+
+
 def test_a_maximiser_fears_low_outcomes_and_level_zero_is_the_mean():
     problem, costs = jb.instances.diamond().replace(sense="max"), [[1], [-1]]
     thetas = [jb.objective(problem, costs, risk=jb.CVaR(level)) for level in (0, 0.25, 0.5)]

@@ -15,7 +15,7 @@ from jaxbilevel._geometry.follower.pieces import (
 from jaxbilevel._geometry.programs.corners import box_rows
 from jaxbilevel._geometry.reduction.reduced import Reduced, generic_interior_x
 from jaxbilevel._kernels.chunks import bucket
-from jaxbilevel._kernels.table import SCENARIOS_PER_TILE, SLOTS_PER_TILE, Table
+from jaxbilevel._kernels.table import LEAST_WINNING_SCORE, SCENARIOS_PER_TILE, SLOTS_PER_TILE, Table
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError
 from jaxbilevel._model.scenarios import Ties
@@ -43,7 +43,9 @@ def build_table(
     origin = np.eye(reduced.nx + 1)
     origin[:-1, -1] = reduced.x_inverse[:, -1].clip(-1, 1)
     scores = locating_scores(pieces, reduced.d_y[None], ties) @ origin
-    scores -= scores[np.lexsort((-scores[:, -1], pieces.scenario))[starts]][pieces.scenario]
+    at_origin = np.lexsort((-scores[:, -1], pieces.scenario))[starts]
+    scores -= scores[at_origin][pieces.scenario]
+    scores[at_origin, -1] = LEAST_WINNING_SCORE
 
     # Scenarios with like numbers of pieces share a band of tiles, so that little is padding.
     order = np.argsort(-counts, kind="stable")

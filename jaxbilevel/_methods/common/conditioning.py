@@ -40,8 +40,9 @@ def doubts(task: Task, value: float) -> list[str]:
         noise = abs(costs) < tolerances.SNAP * np.minimum(1, abs(costs).max(1, keepdims=True))
         if _too_wide(abs(reduced.reduced_costs(np.where(noise, 0, costs)))):
             found.append(
-                f"The entries of a follower's cost differ by more than {tolerances.WIDEST_COSTS:.0e}"
-                f" times and the small ones may count as tied, {_NO_PROOF} Use a smaller penalty."
+                "The entries of a follower's cost differ by more than "
+                f"{tolerances.WIDEST_COSTS:.0e} times and the small ones may count as tied, "
+                f"{_NO_PROOF} Use a smaller penalty."
             )
     return found
 
