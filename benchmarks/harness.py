@@ -54,7 +54,7 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return result, time.perf_counter() - start
 
 
-def fastest(function: Callable[..., Any], *arguments: Any, repeats: int = 3) -> tuple[Any, float]:
+def fastest(function: Callable[..., Any], *arguments: Any, repeats: int = 10) -> tuple[Any, float]:
     """The result and the least time of several calls."""
     return min((timed(function, *arguments) for _ in range(repeats)), key=lambda run: run[1])
 

@@ -22,7 +22,8 @@ _PEER_SECONDS = 60
 _SHARE = "% of matmul rate"
 _BASELINE = (
     "The baseline is one warm-started `highspy` model on one core, with presolve off, the costs in "
-    "the inner loop and the faster of its two simplex methods. Rates exclude compilation. "
+    "the inner loop and the faster of its two simplex methods. Rates exclude compilation, and are "
+    "the best of ten calls. "
 )
 
 
@@ -81,7 +82,7 @@ def objective(settings: Settings) -> Table:
 
 def inner(settings: Settings) -> Table:
     """The kernels inside the methods: box LPs and label tests."""
-    peak, n = _matrix_product_rate(settings), settings.size(100_000, 300)
+    peak, n = _matrix_product_rate(settings), settings.size(40_000, 300)
     rows = [_box_row(n, peak), _label_row(workloads.dense(settings, 2, 5, 10).problem, n, peak)]
     note = (
         "Box LPs have 5 variables and 16 random rows, and count the arithmetic of their pivots. "

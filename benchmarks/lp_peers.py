@@ -56,7 +56,7 @@ class HighsLoop:
 def highs_baseline(problem: jb.Problem, points: Any, costs: Any) -> tuple[np.ndarray, float]:
     """The answers, and the LPs per second of the faster of HiGHS's two simplex methods."""
     runs = [
-        fastest(HighsLoop(problem, name), points, costs, repeats=2) for name in _SIMPLEX_STRATEGIES
+        fastest(HighsLoop(problem, name), points, costs, repeats=5) for name in _SIMPLEX_STRATEGIES
     ]
     y, seconds = min(runs, key=lambda run: run[1])
     return y, len(points) * len(costs) / seconds

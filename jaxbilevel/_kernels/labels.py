@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt
 
-from jaxbilevel._kernels.chunks import chunk_size, map_chunks, slices
+from jaxbilevel._kernels.chunks import chunk_size, chunked, map_chunks, slices
 from jaxbilevel._model.arrays import Array, as_point, in_precision_of, namespace
 from jaxbilevel._model.tolerances import simplex_tolerances
 
@@ -134,11 +134,20 @@ def values_at(maps: Float[Array, "*batch n+1"], x: Float[Array, " n"]) -> Float[
     return product(maps[..., :-1], x) + maps[..., -1]
 
 
+def _label_chunk(
+    fibers: FiberMap, x: Float[Array, "points user_nx"]
+) -> Bool[Array, "points pieces"]:
+    points, allowed, inside = jax.vmap(fibers._frame.enter)(x)
+    return (inside[None] & (fibers._polytopes.excess(points) <= allowed[None])).T
+
+
+_labels = chunked(_label_chunk, lambda fibers: fibers._polytopes.points_per_chunk())
+
+
 @jax.jit
 def _label(fibers: FiberMap, x: Any) -> Bool[Array, " pieces"]:
-    x, fibers = in_precision_of(x, fibers)
-    point, allowed, inside = fibers._frame.enter(x)
-    return inside & (fibers._polytopes.excess(point[None])[:, 0] <= allowed)
+    x, fibers = jax.lax.stop_gradient(in_precision_of(x, fibers))
+    return _labels(fibers, x[None])[0]
 
 
 @jax.jit

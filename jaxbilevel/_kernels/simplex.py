@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels import pivoting
-from jaxbilevel._kernels.chunks import chunk_size, power_of_two_below
+from jaxbilevel._kernels.chunks import chunk_size
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, Tableau, contract, pick
 from jaxbilevel._model.arrays import Array, namespace
 from jaxbilevel._model.tolerances import simplex_tolerances
@@ -50,7 +50,7 @@ class _Round(NamedTuple):
 
 def lanes_per_chunk(m: int, n: int) -> int:
     """How many LPs of this size to pivot together. All wait for the slowest."""
-    return chunk_size(min(128, max(4, power_of_two_below(400 / n))), 8 * (n * n + 4 * (m + 2 * n)))
+    return chunk_size(min(128, max(4, 60 // n * 8)), 8 * (n * n + 4 * (m + 2 * n)))
 
 
 def pivot_on_device(lp: Programs, tableau: Tableau, max_steps: int) -> Tableau:

@@ -105,7 +105,7 @@ def _domain(problem: Problem, more: Float[np.ndarray, "more nx+1"] | None) -> An
         [own, p.b_leader_eq, -p.b_leader_eq, -p.x_bounds[:, 0], p.x_bounds[:, 1]], axis=0
     )
     if more is not None:
-        padding = bucket(len(more), 32, 4) - len(more)
+        padding = bucket(len(a) + len(more), 32, 4) - len(a) - len(more)
         a = np.vstack([a, more[:, :-1], np.zeros((padding, p.nx))])
         b = np.concatenate([b, more[:, -1], np.ones(padding)])
     matrix = concatenated([concatenated([p.A, p.A_eq], 0), concatenated([p.B, p.B_eq], 0)], axis=1)
