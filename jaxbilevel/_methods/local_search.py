@@ -21,6 +21,7 @@ from jaxbilevel._model.arrays import check_count
 from jaxbilevel._model.risk import CVaR
 
 _ENTRIES_AT_ONCE = 1 << 23
+_SCREENED = 6
 _LONG_STEP_ROUNDS = 30
 _SHORTEST_STEP = 0.02
 _ROUNDING_SECONDS = 2.0
@@ -40,7 +41,7 @@ class LocalSearch(Method):
         max_steps: The most cells that one start visits.
     """
 
-    starts: int = 48
+    starts: int = 96
     max_steps: int = 200
 
     _name = "local-search"
@@ -59,9 +60,18 @@ class LocalSearch(Method):
 
 
 def search(batch: Batch, starts: int, max_steps: int) -> None:
-    """Search from `starts` points per task, offering what is found to the monitors."""
-    points = np.concatenate([_starts(task, starts) for task in batch.tasks])
-    search_from(batch, np.arange(len(batch.tasks)).repeat(starts), points, max_steps)
+    """Search a batch of one task from `starts` points, offering what is found to its monitor.
+
+    The first two thirds explore, and the rest start around the best point that those reach.
+    """
+    (task,), near = batch.tasks, starts // 3
+    seed = 0 if task.key is None else int(jax.random.bits(task.key, dtype="uint32"))
+    rng, owner = np.random.default_rng(seed), np.zeros(starts - near, int)
+    search_from(batch, owner, _spread_starts(batch, rng, starts - near), max_steps)
+    if near and task.monitor.x is not None:
+        ends = extreme_points(task.reduced, rng.normal(size=(near, batch.nx)))
+        points = task.monitor.x + rng.uniform(size=(near, 1)) ** 2 * (ends - task.monitor.x)
+        search_from(batch, owner[:near], points, max_steps)
 
 
 def search_from(
@@ -118,18 +128,21 @@ def _parts(batch: Batch, count: int) -> list[slice]:
     return slices(count, size)
 
 
-def _starts(task: Task, count: int) -> Float[np.ndarray, "count nx"]:
-    """The high point, then points between extreme points of the leader's set and its centre."""
-    reduced = task.reduced
-    first = reduced.high_point_x[None].clip(-1, 1)
-    if count == 1:
-        return first
-    seed = 0 if task.key is None else int(jax.random.bits(task.key, dtype="uint32"))
-    rng = np.random.default_rng(seed)
-    ends = extreme_points(reduced, rng.normal(size=(count - 1, reduced.nx)))
-    mix = rng.dirichlet([1.0, 0.5, 0.3], count - 1)[..., None]
-    others = mix[:, 0] * ends + mix[:, 1] * rng.permutation(ends)
-    return np.vstack([first, others + mix[:, 2] * reduced.centre[: reduced.nx]])
+def _spread_starts(batch: Batch, rng: Any, count: int) -> Float[np.ndarray, "count nx"]:
+    """The high point, then in turn the best of many extreme points, and mixtures of those."""
+    reduced, tried = batch.problems[0], _SCREENED * count
+    ends = extreme_points(reduced, rng.standard_cauchy((tried, reduced.nx)))
+    mix = rng.dirichlet([1.0, 0.5, 0.3], count)[..., None]
+    points = mix[:, 0] * ends[:count] + mix[:, 1] * ends[-count:]
+    points += mix[:, 2] * reduced.centre[: reduced.nx]
+    ends = ends[np.unique(np.round(ends / tolerances.SAME_POINT), axis=0, return_index=True)[1]]
+    merit = np.zeros(len(ends))
+    for part in _parts(batch, len(ends)):
+        batch.tasks[0].monitor.check()
+        merit[part] = _merit(batch.evaluate(np.zeros(len(ends[part]), int), ends[part]))
+    best = ends[np.argsort(merit)[: count // 2]]
+    points[0], points[1 : 2 * len(best) : 2] = reduced.high_point_x.clip(-1, 1), best
+    return points
 
 
 def _take_long_steps(batch: Batch, owner: Any, points: Any, values: Any) -> None:
