@@ -67,7 +67,7 @@ def kkt(settings: Settings) -> Table:
 
 
 def reach(settings: Settings) -> Table:
-    """The largest instances that `BranchAndBound` is meant to prove."""
+    """The largest instances that `BranchAndBound` is meant to prove, and one beyond."""
     wide = workloads.dense(settings, 2, 10, 20)
     instances = [
         workloads.dense(settings, *settings.size((5, 10, 20), (2, 3, 6))),
@@ -79,6 +79,8 @@ def reach(settings: Settings) -> Table:
     for problem in (jb.instances.network(3, ny), jb.instances.dispatch(3, ny)):
         costs = workloads.around_nominal(problem, settings.size(200, 5))
         instances.append(Instance(problem.name, problem, costs))
+    if not settings.quick:
+        instances.append(workloads.dense(settings, 7, 10, 20))  # past the frontier
     limit = settings.limit(120)
     rows = [
         _solve_afresh(instance, jb.BranchAndBound(), limit) | {"Limit s": round(limit)}

@@ -157,6 +157,12 @@ def test_ends_where_kinks_cancel_to_a_constant(nx):
     assert solution.details.nodes < 200
 
 
+def test_a_steep_piece_does_not_stall_the_bound():
+    solution = jb.solve(jb.instances.dense(4, 5, 10, seed=10), on_sphere(0, 50, 5), EXACT)
+    assert solution.status == "optimal"
+    assert solution.details.nodes < 1000
+
+
 def test_ends_on_a_flat_edge():
     rows = {"A": [[1, -2, 0.5], [-1, 2, -0.5]], "B": [[-1], [-1]], "b": [0.1, -0.1]}
     problem = jb.Problem(d_x=[0, 0, 0], d_y=[1], x_bounds=(-1, 1), y_bounds=(-9, 9), **rows)

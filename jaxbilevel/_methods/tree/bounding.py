@@ -127,6 +127,12 @@ class Bounding:
         nodes.slopes = last.slopes + pull[..., None] * spread / half
         if self._batch.risk is not None:
             self._shift_shares(nodes, centre, step)
+        stalled = nodes.stride <= _STRIDE_RANGE[0]
+        if step == 1 and stalled.any():
+            # Slopes inherited from a steep piece do not recover, so try those at the centre.
+            local = self._tiling.losses[nodes.locate(self._tiling, centre)[stalled], :-1]
+            nodes.slopes[stalled], nodes.stride[stalled] = nodes.shares[stalled, :, None] * local, 1
+            self._balance(nodes)
 
     def _shift_shares(self, nodes: Nodes, centre: Any, step: int) -> None:
         """Move the shares toward the terms that are worst at the centre, with their slopes."""
