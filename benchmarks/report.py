@@ -122,7 +122,7 @@ def _plot(suites: dict[str, Any]) -> bytes | None:
     drawn = ax.barh(labels, [ratio - 1 for ratio in ratios], 0.65, left=1, color=colours)
     ax.bar_label(drawn, [f"{_cell(SPEEDUP, ratio)}×" for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(min(1, *ratios) / 10, max(1, *ratios) * 10))
+    ax.set(xscale="log", xlim=(min(1, *ratios) / 60, max(1, *ratios) * 40))
     ax.set_xlabel("Speed relative to a warm-started HiGHS loop (log scale)")
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)

@@ -22,6 +22,7 @@ from jaxbilevel._model.risk import CVaR
 
 _ENTRIES_AT_ONCE = 1 << 23
 _SCREENED = 6
+_FEWEST_STARTS = 4
 _LONG_STEP_ROUNDS = 30
 _SHORTEST_STEP = 0.02
 _ROUNDING_SECONDS = 2.0
@@ -67,7 +68,12 @@ def search(batch: Batch, starts: int, max_steps: int) -> None:
     (task,), near = batch.tasks, starts // 3
     seed = 0 if task.key is None else int(jax.random.bits(task.key, dtype="uint32"))
     rng, owner = np.random.default_rng(seed), np.zeros(starts - near, int)
-    search_from(batch, owner, _spread_starts(batch, rng, starts - near), max_steps)
+    # On a large problem, a few starts at a time give an answer long before all are screened.
+    for part in slices(len(owner), max(_FEWEST_STARTS, _points_at_once(batch))):
+        points = _spread_starts(batch, rng, len(owner[part]))
+        if part.start == 0:
+            points[0] = task.reduced.high_point_x.clip(-1, 1)
+        search_from(batch, owner[part], points, max_steps)
     if near and task.monitor.x is not None:
         ends = extreme_points(task.reduced, rng.normal(size=(near, batch.nx)))
         points = task.monitor.x + rng.uniform(size=(near, 1)) ** 2 * (ends - task.monitor.x)
@@ -123,13 +129,16 @@ def _noise(values: Any) -> Any:
 
 
 def _parts(batch: Batch, count: int) -> list[slice]:
+    return slices(count, _points_at_once(batch))
+
+
+def _points_at_once(batch: Batch) -> int:
     m, ny = batch.followers.B.shape[1:]
-    size = max(1, _ENTRIES_AT_ONCE // (batch.n_scenarios * (m + ny) * (min(m, ny) + batch.nx)))
-    return slices(count, size)
+    return _ENTRIES_AT_ONCE // (batch.n_scenarios * (m + ny) * (min(m, ny) + batch.nx))
 
 
 def _spread_starts(batch: Batch, rng: Any, count: int) -> Float[np.ndarray, "count nx"]:
-    """The high point, then in turn the best of many extreme points, and mixtures of those."""
+    """In turn, mixtures of extreme points of the leader's set, and the best of many."""
     reduced, tried = batch.problems[0], _SCREENED * count
     ends = extreme_points(reduced, rng.standard_cauchy((tried, reduced.nx)))
     mix = rng.dirichlet([1.0, 0.5, 0.3], count)[..., None]
@@ -141,7 +150,7 @@ def _spread_starts(batch: Batch, rng: Any, count: int) -> Float[np.ndarray, "cou
         batch.tasks[0].monitor.check()
         merit[part] = _merit(batch.evaluate(np.zeros(len(ends[part]), int), ends[part]))
     best = ends[np.argsort(merit)[: count // 2]]
-    points[0], points[1 : 2 * len(best) : 2] = reduced.high_point_x.clip(-1, 1), best
+    points[1 : 2 * len(best) : 2] = best
     return points
 
 

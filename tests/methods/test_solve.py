@@ -8,7 +8,7 @@ import reference
 from reference import close_to
 
 import jaxbilevel as jb
-from jaxbilevel._methods import automatic
+from jaxbilevel._methods import automatic, local_search
 from jaxbilevel._methods.tree import branch_and_bound
 
 
@@ -68,6 +68,13 @@ def test_local_search_solves_the_degenerate_references(case):
     solution = jb.solve(problem, costs, jb.LocalSearch(starts=16))
     assert solution.value == close_to(answers["value"])
     assert solution.status == "feasible" or solution.gap <= 1e-6
+
+
+def test_local_search_in_small_rounds_finds_the_same_optimum(monkeypatch):
+    monkeypatch.setattr(local_search, "_ENTRIES_AT_ONCE", 1)
+    problem, costs = jb.instances.dense(2, 4, 8), sample(8, 4)
+    found = jb.solve(problem, costs, jb.LocalSearch(starts=14))
+    assert found.value == close_to(jb.solve(problem, costs).value)
 
 
 def test_local_search_follows_its_key():

@@ -21,6 +21,7 @@ from jaxbilevel._methods.common.task import Task
 from jaxbilevel._model import tolerances
 
 _ROWS_PER_ROUND = 200
+_COMPILE_SECONDS = 3.0
 
 
 class Evaluation(NamedTuple):
@@ -80,7 +81,10 @@ class Batch:
         n, shape = self.n_scenarios, (len(points), self.n_scenarios)
         self._lanes_solved += len(points) * n
         lanes = owner.repeat(n), points.repeat(n, axis=0), self.costs[owner].reshape(-1, self.ny)
-        found = solve_followers(self.followers, *lanes, expected=self._lanes_solved)
+        time_to_compile = self.tasks[0].monitor.seconds_left > _COMPILE_SECONDS
+        found = solve_followers(
+            self.followers, *lanes, expected=self._lanes_solved * time_to_compile
+        )
         status, y = found.status.reshape(shape), found.y.reshape(*shape, self.ny)
         inside = ~status.any(1) & holds(self.leader_rows[owner], points)
         inside &= (abs(points) <= 1 + tolerances.FEASIBILITY).all(1)
