@@ -97,7 +97,7 @@ def outcomes(
     x, sign = computed.as_decision(problem, x), leader_sign(problem)
     y, shares = _responses(problem, costs, x, weights, ties)
     values = computed.outcomes(problem, x, y)
-    size = max(abs(values).max(), 1)
+    size = max(float(abs(values).max()), 1.0)
     alike = np.ptp(values) <= tolerances.GAP * size  # bins of rounding noise would be too narrow
     limits = (values.min() - 0.03 * size, values.max() + 0.03 * size) if alike else None
     ax = axes(ax)

@@ -72,7 +72,8 @@ def optimise(
     programs, per_program, n = costs.shape
     m = rows.shape[1]
     status = np.full((programs, per_program), ResponseStatus.NOT_CONVERGED)
-    point, multipliers = np.zeros(costs.shape), np.zeros((programs, per_program, m))
+    point: np.ndarray = np.zeros(costs.shape)
+    multipliers: np.ndarray = np.zeros((programs, per_program, m))
     if programs > _FEW_PROGRAMS and n <= 40:
         flat = costs.reshape(-1, n)
         arrays = (rows, rhs, generic_cost(rows, rhs)[:, None])

@@ -18,7 +18,8 @@ def explained(task: Task, error: BilevelError) -> BilevelError:
 
 def doubts(task: Task, value: float) -> list[str]:
     """One warning for each part of the data whose details the tolerances would swallow."""
-    reduced, found, negligible = task.reduced, [], tolerances.GAP * max(1, abs(value))
+    least_optimum = abs(min(max(0, task.monitor.bound), value))  # in magnitude
+    reduced, found, negligible = task.reduced, [], tolerances.GAP * max(1, least_optimum)
     if reduced.widths.max() > tolerances.WIDEST_LEADER and reduced.unit_value > negligible:
         name = reduced.problem.x_names[
             abs(reduced.x_inverse[reduced.widths.argmax(), :-1]).argmax()
