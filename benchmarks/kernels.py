@@ -13,8 +13,8 @@ from benchmarks import harness, workloads
 from benchmarks.harness import Row, Settings, SkippedError, Table
 from benchmarks.lp_peers import JAX_PEERS, MPAX_ITERATIONS, every_pair, highs_baseline
 from benchmarks.workloads import Instance
-from jaxbilevel._geometry.programs.boxes import box_minima
-from jaxbilevel._kernels import bounds
+from jaxbilevel._kernels import box_programs
+from jaxbilevel._lp.boxes import box_minima
 
 AGREEMENT = 1e-7
 SPEEDUP = "× HiGHS loop"
@@ -102,11 +102,11 @@ def _box_row(lanes: int, peak: float, m: int = 16, n: int = 5) -> Row:
     def counting_loop(lp: Any, state: Any, _: int) -> Any:
         while state.active.any():
             pivots.append(state.active.mean())
-            state = bounds.pivot(lp, state)
+            state = box_programs.pivot(lp, state)
         return state
 
     checked = [array[:50] for array in arguments]
-    bounds.box_minima(*checked, counting_loop)
+    box_programs.box_minima(*checked, counting_loop)
     optima = [
         linprog(c, own[:, :-1], own[:, -1], bounds=(-1, 1)).fun
         for own, c in zip(checked[0], checked[3], strict=True)

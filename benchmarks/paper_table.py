@@ -21,7 +21,7 @@ import numpy as np
 
 import jaxbilevel as jb
 from jaxbilevel._files.atomic import write_atomically
-from jaxbilevel._geometry.reduction.high_point import inequalities
+from jaxbilevel._geometry.high_point import inequalities
 
 LIBRARY = (
     *("AnandalinghamWhite1990", "Bard1984a", "Bard1984b", "Bard1991Ex2", "BardFalk1982Ex2"),

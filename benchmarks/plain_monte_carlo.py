@@ -21,8 +21,8 @@ from scipy import sparse
 
 import jaxbilevel as jb
 from jaxbilevel._files.atomic import write_atomically
-from jaxbilevel._geometry.programs.highs import Model
-from jaxbilevel._geometry.reduction.high_point import inequalities
+from jaxbilevel._geometry.high_point import inequalities
+from jaxbilevel._lp.highs import Model
 
 TIGHT = 1e-7
 """A face's rows count as active if their slacks add up to less than this."""

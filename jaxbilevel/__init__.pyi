@@ -4,21 +4,16 @@ from . import plot as plot
 from ._files.cvxpy_model import from_cvxpy as from_cvxpy
 from ._files.problems import load as load
 from ._files.problems import save as save
-from ._geometry.follower.fiber_map import fiber_map as fiber_map
-from ._geometry.subdivision.chambers import chamber_complex as chamber_complex
-from ._geometry.subdivision.faces import faces as faces
+from ._geometry.chambers import chamber_complex as chamber_complex
+from ._geometry.faces import faces as faces
+from ._geometry.fiber_map import fiber_map as fiber_map
 from ._kernels.respond import Response as Response
 from ._kernels.respond import ResponseStatus as ResponseStatus
 from ._kernels.respond import respond as respond
 from ._methods.enumeration import Enumeration as Enumeration
 from ._methods.local_search import LocalSearch as LocalSearch
-from ._methods.objectives.objective import objective as objective
-from ._methods.objectives.smoothing import smoothed_objective as smoothed_objective
 from ._methods.sampling.monte_carlo import MonteCarlo as MonteCarlo
-from ._methods.solve import solve as solve
-from ._methods.solve import solve_many as solve_many
 from ._methods.tree.branch_and_bound import BranchAndBound as BranchAndBound
-from ._methods.validation import validate as validate
 from ._model.distributions import Distribution as Distribution
 from ._model.distributions import LogNormal as LogNormal
 from ._model.distributions import Normal as Normal
@@ -37,5 +32,10 @@ from ._model.risk import CVaR as CVaR
 from ._model.solution import Progress as Progress
 from ._model.solution import Solution as Solution
 from ._model.solution import Status as Status
+from ._objectives.objective import objective as objective
+from ._objectives.smoothing import smoothed_objective as smoothed_objective
+from ._solving.solve import solve as solve
+from ._solving.solve import solve_many as solve_many
+from ._solving.validation import validate as validate
 
 __version__: str

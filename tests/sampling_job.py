@@ -13,8 +13,8 @@ if len(sys.argv) > 1:
     jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
 
 import jaxbilevel as jb
-from jaxbilevel._geometry.runtime import processes
 from jaxbilevel._methods.sampling import regions
+from jaxbilevel._runtime import processes
 
 regions._TESTS_TO_COMPILE = 0  # the devices label the points, however few
 problem, key = jb.instances.dense(2, 3, 4), jax.random.key(3)

@@ -23,7 +23,7 @@ def all_or_none(options: Options) -> contextlib.AbstractContextManager[Any]:
     """A block that fails in every process if it fails in one, which the others would wait for."""
     if not _is_asked_for(options):
         return contextlib.nullcontext()
-    from jaxbilevel._geometry.runtime.processes import Team
+    from jaxbilevel._runtime.processes import Team
 
     return Team((InputError, BilevelError))
 

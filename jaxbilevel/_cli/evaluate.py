@@ -30,7 +30,7 @@ def evaluate(path: str, **options: Any) -> None:
         raise InputError("Give the decisions with either --at, such as --at 0,1, or --points FILE.")
     from jaxbilevel._cli import inputs
     from jaxbilevel._files.tables import write_csv
-    from jaxbilevel._methods.objectives.outcomes import objective_values
+    from jaxbilevel._objectives.decisions import objective_values
 
     settings, output = inputs.objective_settings(options), options["output"]
     if output is not None:

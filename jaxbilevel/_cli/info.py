@@ -28,8 +28,8 @@ def info(path: str, **options: Any) -> None:
         if not options[kind]:
             refuse(options, limits, f"limits a count that is not made. Add --{kind}.")
     from jaxbilevel._cli import inputs
-    from jaxbilevel._geometry.reduction.relaxation import high_point_value
     from jaxbilevel._model.problem import is_coupling
+    from jaxbilevel._presolve.relaxation import high_point_value
 
     file = inputs.problem_file(path, options)
     p, costs = file.problem, inputs.cost_source(file, {"costs": None}).description

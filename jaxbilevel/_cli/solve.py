@@ -16,7 +16,7 @@ from jaxbilevel._model.errors import InputError
 
 if TYPE_CHECKING:
     from jaxbilevel._cli.inputs import CostSource
-    from jaxbilevel._methods.validation import Validation
+    from jaxbilevel._solving.validation import Validation
 
 
 @click.command()
@@ -123,7 +123,7 @@ def _validation_settings(
 ) -> dict[str, Any]:
     """The keywords of `validate`, checked before the solve."""
     from jaxbilevel._cli import inputs
-    from jaxbilevel._methods.validation import DEFAULT_FRESH, check_tail
+    from jaxbilevel._solving.validation import DEFAULT_FRESH, check_tail
 
     if not source.is_random:
         raise InputError(

@@ -23,7 +23,7 @@ from jaxbilevel._model.errors import BilevelError, InputError
 if TYPE_CHECKING:
     from jaxbilevel._cli.runs import Plan, Run
     from jaxbilevel._files.journal import Journal
-    from jaxbilevel._geometry.runtime.processes import Team
+    from jaxbilevel._runtime.processes import Team
 
 Record = dict[str, Any]
 
@@ -82,7 +82,7 @@ def study(paths: tuple[str, ...], **options: Any) -> Exit:
     from jaxbilevel._cli.inputs import check_output
     from jaxbilevel._cli.runs import Plan
     from jaxbilevel._files.journal import open_journal
-    from jaxbilevel._geometry.runtime.processes import Team
+    from jaxbilevel._runtime.processes import Team
 
     output = "study.jsonl" if options["output"] is None else options["output"]
     journal, status = None, Exit.ANSWER
@@ -153,7 +153,7 @@ def _work(
     advance: Callable[[], None],
 ) -> None:
     """Do the runs in rounds. After each, process 0 records all results and the rest is redealt."""
-    from jaxbilevel._geometry.runtime import processes
+    from jaxbilevel._runtime import processes
 
     def record(line: str | None) -> str | None:
         """Process 0 writes a line at once; the others return it, to be sent."""
@@ -179,7 +179,7 @@ def _work(
 
 
 def _from_each(team: "Team", function: Callable[[], Any]) -> list[Any]:
-    from jaxbilevel._geometry.runtime.processes import process_count
+    from jaxbilevel._runtime.processes import process_count
 
     return list(team.map(lambda _: function(), range(process_count())))
 

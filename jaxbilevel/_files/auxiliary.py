@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbilevel._files.text import line_error, numbered_lines, parse_number, quoted, suggestion
-from jaxbilevel._geometry.programs.highs import LinearProgram
+from jaxbilevel._lp.highs import LinearProgram
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import check_problem_size
 

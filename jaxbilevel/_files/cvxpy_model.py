@@ -10,7 +10,7 @@ from jaxbilevel._files.cvxpy_affine import Columns, cp, numbers_of
 from jaxbilevel._files.cvxpy_problem import CvxpyProblem, Origin
 from jaxbilevel._files.levels import split_levels
 from jaxbilevel._files.text import quoted
-from jaxbilevel._geometry.programs.highs import LinearProgram
+from jaxbilevel._lp.highs import LinearProgram
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import check_problem_size
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbilevel._geometry.programs.highs import LinearProgram
+from jaxbilevel._lp.highs import LinearProgram
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem
 

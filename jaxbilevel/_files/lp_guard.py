@@ -17,7 +17,7 @@ from jaxbilevel._files.text import (
     quoted,
     warn,
 )
-from jaxbilevel._geometry.programs.highs import LinearProgram, parse_model
+from jaxbilevel._lp.highs import LinearProgram, parse_model
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import check_problem_size
 

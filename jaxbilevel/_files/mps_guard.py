@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable
 
 from jaxbilevel._files.text import line_error, numbered_lines, parse_number, quoted, warn
-from jaxbilevel._geometry.programs.highs import LinearProgram, parse_model
+from jaxbilevel._lp.highs import LinearProgram, parse_model
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import InputError, SizeLimitError
 from jaxbilevel._model.limits import check_problem_size

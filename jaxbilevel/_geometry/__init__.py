@@ -1,1 +1,1 @@
-"""Polyhedral work on the host, in float64: presolve, pieces, faces and chambers."""
+"""The paper's geometry of one polyhedron: the fiber map, faces, labels and chambers."""

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.chunks import take_rows
-from jaxbilevel._kernels.scaling import unit_max
+from jaxbilevel._linear.scaling import unit_max
 from jaxbilevel._model.arrays import Array, namespace
 from jaxbilevel._model.tolerances import simplex_tolerances
 

@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 from jaxbilevel._kernels.chains import solve_in_chains
 from jaxbilevel._kernels.chunks import flattened, lookup, map_chunks
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, contract, generic_cost
-from jaxbilevel._kernels.scaling import column_scales, unit_costs, unit_max, unit_rows
 from jaxbilevel._kernels.simplex import dual_simplex, lanes_per_chunk, start_from
+from jaxbilevel._linear.scaling import column_scales, unit_costs, unit_max, unit_rows
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import Array, as_point, check_count, namespace, working_dtype
 from jaxbilevel._model.errors import InputError

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxbilevel._kernels.chunks import chunk_size
 from jaxbilevel._kernels.pivoting import ResponseStatus, contract
 from jaxbilevel._kernels.respond import Follower, respond_lanes, scaled_follower
-from jaxbilevel._kernels.scaling import unit_max
+from jaxbilevel._linear.scaling import unit_max
 from jaxbilevel._model.arrays import concatenated, namespace
 from jaxbilevel._model.problem import Problem, leader_sign
 from jaxbilevel._model.scenarios import Ties, tie_sign

@@ -1,1 +1,1 @@
-"""The solution methods, and the functions that run them."""
+"""The solution methods."""

@@ -7,24 +7,24 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._geometry.programs.corners import clusters
-from jaxbilevel._geometry.reduction.high_point import HighPoint
-from jaxbilevel._geometry.reduction.reduced import generic_interior_x
-from jaxbilevel._geometry.subdivision.chamber_walk import ChamberWalk
-from jaxbilevel._geometry.subdivision.lattice import face_lattice
-from jaxbilevel._geometry.subdivision.point_label import corners_around
-from jaxbilevel._geometry.subdivision.vertex_mip import VertexMip
+from jaxbilevel._geometry.chamber_walk import ChamberWalk
+from jaxbilevel._geometry.corners import clusters
+from jaxbilevel._geometry.high_point import HighPoint
+from jaxbilevel._geometry.lattice import face_lattice
+from jaxbilevel._geometry.point_label import corners_around
+from jaxbilevel._geometry.vertex_mip import VertexMip
 from jaxbilevel._methods.common.cells import Batch
 from jaxbilevel._methods.common.monitor import TimeUp
 from jaxbilevel._methods.common.slopes import function_value
 from jaxbilevel._methods.common.task import Method, Task
-from jaxbilevel._methods.objectives.expectation import exact_objective
-from jaxbilevel._methods.objectives.outcomes import at_points
 from jaxbilevel._model import limits, tolerances
 from jaxbilevel._model.arrays import check_count
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError, NumericalError
 from jaxbilevel._model.scenarios import Scenarios
+from jaxbilevel._objectives.decisions import at_points
+from jaxbilevel._objectives.expectation import exact_objective
+from jaxbilevel._presolve.reduced import generic_interior_x
 
 _FOLLOWER_ENTRIES_AT_ONCE = 1 << 19
 _POINTS_AT_ONCE = 256

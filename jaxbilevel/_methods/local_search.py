@@ -7,18 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._geometry.follower.bases import Bases
-from jaxbilevel._geometry.follower.pieces import coupling_in_x, settle
-from jaxbilevel._geometry.programs.polytopes import cuts_box
-from jaxbilevel._geometry.reduction.leader_set import extreme_points, nearest_integer_x
 from jaxbilevel._kernels.chunks import slices
-from jaxbilevel._kernels.scaling import unit_max
+from jaxbilevel._linear.scaling import unit_max
+from jaxbilevel._lp.polytopes import cuts_box
 from jaxbilevel._methods.common.cells import Batch, Cell, Evaluation, at, best_in_cell
 from jaxbilevel._methods.common.monitor import TimeUp
 from jaxbilevel._methods.common.task import Method, Task
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import check_count
 from jaxbilevel._model.risk import CVaR
+from jaxbilevel._parametric.bases import Bases
+from jaxbilevel._parametric.pieces import coupling_in_x, settle
+from jaxbilevel._presolve.leader_set import extreme_points, nearest_integer_x
 
 _ENTRIES_AT_ONCE = 1 << 23
 _SCREENED = 6

@@ -7,8 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._kernels.risk import risk_weights
-from jaxbilevel._methods.objectives import outcomes as computed
-from jaxbilevel._methods.objectives.objective import objective
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
@@ -17,6 +15,8 @@ from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.scenarios import Ties, as_scenarios
 from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.text import abridged, printable
+from jaxbilevel._objectives import decisions as computed
+from jaxbilevel._objectives.objective import objective
 from jaxbilevel.plot._axes import (
     ACCENT,
     MAIN,

@@ -7,10 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._geometry.follower.pieces import scenario_pieces
-from jaxbilevel._geometry.reduction.presolve import presolve
-from jaxbilevel._geometry.subdivision.chambers import chamber_complex
-from jaxbilevel._methods.objectives.outcomes import objective_values, responses
+from jaxbilevel._geometry.chambers import chamber_complex
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import as_vector, check_count
 from jaxbilevel._model.distributions import Distribution
@@ -20,6 +17,9 @@ from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.scenarios import Ties, as_scenarios
 from jaxbilevel._model.solution import Solution
+from jaxbilevel._objectives.decisions import objective_values, responses
+from jaxbilevel._parametric.pieces import scenario_pieces
+from jaxbilevel._presolve.presolve import presolve
 from jaxbilevel.plot._axes import (
     ACCENT,
     MAIN,

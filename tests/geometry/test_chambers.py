@@ -7,7 +7,7 @@ import reference
 from scipy.spatial import ConvexHull
 
 import jaxbilevel as jb
-from jaxbilevel._geometry.programs.corners import clusters
+from jaxbilevel._geometry.corners import clusters
 
 
 def counts(problem, **limits):

@@ -11,7 +11,7 @@ import reference
 from scipy.optimize import linprog
 
 import jaxbilevel as jb
-from jaxbilevel._geometry.subdivision import incidences
+from jaxbilevel._geometry import incidences
 
 cdd = pytest.importorskip("cdd")
 

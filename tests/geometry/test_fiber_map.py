@@ -8,9 +8,9 @@ import pytest
 import reference
 
 import jaxbilevel as jb
-from jaxbilevel._geometry.follower.fiber_map import all_pieces, distinct_vertices, shared_walls
-from jaxbilevel._geometry.reduction.presolve import presolve
+from jaxbilevel._geometry.fiber_map import all_pieces, distinct_vertices, shared_walls
 from jaxbilevel._kernels.labels import label_keys
+from jaxbilevel._presolve.presolve import presolve
 
 
 def vertices_by_brute_force(p, x):

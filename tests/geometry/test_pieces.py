@@ -7,12 +7,12 @@ import pytest
 import reference
 from scipy.optimize import linprog
 
-from jaxbilevel._geometry.follower.pieces import scenario_pieces
-from jaxbilevel._geometry.programs.boxes import box_minima
-from jaxbilevel._geometry.programs.polytopes import facets
-from jaxbilevel._geometry.reduction.presolve import presolve
-from jaxbilevel._geometry.reduction.reduced import apply
-from jaxbilevel._kernels import bounds
+from jaxbilevel._kernels import box_programs
+from jaxbilevel._lp.boxes import box_minima
+from jaxbilevel._lp.polytopes import facets
+from jaxbilevel._parametric.pieces import scenario_pieces
+from jaxbilevel._presolve.presolve import presolve
+from jaxbilevel._presolve.reduced import apply
 
 
 def assert_tiled_once(problem, costs, ties):
@@ -68,8 +68,8 @@ def test_an_unconverged_program_still_bounds_and_prunes_nothing():
     rows, cost = integer_polytopes(2, 60, 7, 3), integer_polytopes(3, 60, 1, 3)[:, 0, :-1]
     box = np.ones(cost.shape)
     full = box_minima(rows, -box, box, cost, compiled=False)
-    cut_short = bounds.box_minima(
-        rows, -box, box, cost, lambda lp, state, _: bounds.pivot(lp, state)
+    cut_short = box_programs.box_minima(
+        rows, -box, box, cost, lambda lp, state, _: box_programs.pivot(lp, state)
     )
     certified = -abs(cost + cut_short.implied[:, :-1]).sum(1) - cut_short.implied[:, -1]
     assert np.isnan(cut_short.point[~full.empty]).any()
@@ -80,7 +80,7 @@ def test_an_unconverged_program_still_bounds_and_prunes_nothing():
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_bound_kernel_exports(platform):
     arguments = np.zeros((4, 8, 4)), *np.ones((3, 4, 3))
-    exported = jax.export.export(jax.jit(bounds.box_minima), platforms=[platform])(*arguments)
+    exported = jax.export.export(jax.jit(box_programs.box_minima), platforms=[platform])(*arguments)
     assert "callback" not in exported.mlir_module()
 
 

@@ -6,7 +6,7 @@ import pytest
 import reference
 
 import jaxbilevel as jb
-from jaxbilevel._geometry.programs import highs
+from jaxbilevel._lp import highs
 from jaxbilevel._methods import enumeration
 from jaxbilevel._methods.common.monitor import Monitor, TimeUp
 

@@ -6,9 +6,9 @@ import pytest
 from scipy.special import ndtr
 
 import jaxbilevel as jb
-from jaxbilevel._geometry.follower.fiber_map import all_pieces, shared_walls
-from jaxbilevel._geometry.reduction.presolve import presolve
+from jaxbilevel._geometry.fiber_map import all_pieces, shared_walls
 from jaxbilevel._kernels.labels import label_keys
+from jaxbilevel._presolve.presolve import presolve
 
 KEY = jax.random.key(0)
 TWO_ITEMS = jb.instances.knapsack(weights=[1, 2])

@@ -11,10 +11,10 @@ from scipy import stats
 
 import jaxbilevel as jb
 from benchmarks.kkt import solve_kkt
-from jaxbilevel._geometry.reduction.presolve import presolve
 from jaxbilevel._methods.sampling import regions
 from jaxbilevel._methods.sampling.points import HitAndRun
 from jaxbilevel._methods.sampling.volume import Visits
+from jaxbilevel._presolve.presolve import presolve
 
 KEY = jax.random.key(1)
 BOTH_SIGNS = [[-1.0], [1.0]]

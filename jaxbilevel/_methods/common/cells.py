@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._geometry.follower.bases import Bases, stacked_followers
-from jaxbilevel._geometry.follower.followers import solve_followers
-from jaxbilevel._geometry.follower.pieces import coupling_in_x
-from jaxbilevel._geometry.programs import highs
-from jaxbilevel._geometry.programs.lp import run_simplex
-from jaxbilevel._geometry.programs.polytopes import cuts_box, packed, stack_rows
-from jaxbilevel._geometry.reduction.reduced import apply
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, generic_cost
 from jaxbilevel._kernels.risk import risk_weights
-from jaxbilevel._kernels.scaling import unit_costs, unit_max
+from jaxbilevel._linear.scaling import unit_costs, unit_max
+from jaxbilevel._lp import highs
+from jaxbilevel._lp.dense import run_simplex
+from jaxbilevel._lp.polytopes import cuts_box, packed, stack_rows
 from jaxbilevel._methods.common.monitor import TimeUp
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._model import tolerances
+from jaxbilevel._parametric.bases import Bases, stacked_followers
+from jaxbilevel._parametric.followers import solve_followers
+from jaxbilevel._parametric.pieces import coupling_in_x
+from jaxbilevel._presolve.reduced import apply
 
 _ROWS_PER_ROUND = 200
 _COMPILE_SECONDS = 3.0

@@ -8,12 +8,10 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxbilevel._geometry.follower.vertex_walk import all_pieces
-from jaxbilevel._geometry.runtime import processes
+from jaxbilevel._geometry.vertex_walk import all_pieces
 from jaxbilevel._kernels.chunks import bucket, slices
 from jaxbilevel._methods.common.monitor import TimeUp
 from jaxbilevel._methods.common.task import FEATURES, Method, Task
-from jaxbilevel._methods.objectives.expectation import expectation_of, refuse_coupling
 from jaxbilevel._methods.sampling.points import HitAndRun, box_points, generator
 from jaxbilevel._methods.sampling.region_programs import (
     DistributionPrograms,
@@ -35,6 +33,8 @@ from jaxbilevel._model.errors import (
 )
 from jaxbilevel._model.limits import MAX_FIBER_PIECES
 from jaxbilevel._model.scenarios import Scenarios
+from jaxbilevel._objectives.expectation import expectation_of, refuse_coupling
+from jaxbilevel._runtime import processes
 
 _PIECES_BEFORE_CELLS = 20_000
 _PILOT_POINTS = 512

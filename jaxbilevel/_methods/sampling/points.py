@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._geometry.follower.followers import solve_followers
-from jaxbilevel._geometry.reduction.leader_set import extreme_points
-from jaxbilevel._geometry.reduction.reduced import Reduced
+from jaxbilevel._parametric.followers import solve_followers
+from jaxbilevel._presolve.leader_set import extreme_points
+from jaxbilevel._presolve.reduced import Reduced
 
 _NEWTON_STEPS = 100
 _NEWTON_DECREMENT = 0.01

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._geometry.follower.followers import solve_followers
 from jaxbilevel._kernels.expectation import Expectation, pieces_of
 from jaxbilevel._methods.common.cells import Batch, Cell, best_in_cell
 from jaxbilevel._methods.common.slopes import affine_on_chamber, function_value
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._methods.sampling.regions import Cells, Chambers
 from jaxbilevel._model import tolerances
+from jaxbilevel._parametric.followers import solve_followers
 
 _ENTRIES_AT_ONCE = 1 << 21
 _STEPS_INWARDS = (0, tolerances.ZERO, tolerances.ACCEPTANCE)

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, UInt
 
-from jaxbilevel._geometry.follower.bases import mixed
-from jaxbilevel._geometry.follower.fiber_map import distinct_polytopes, rows_of, shared_walls
-from jaxbilevel._geometry.follower.followers import solve_followers
-from jaxbilevel._geometry.follower.vertex_walk import FiberPieces
-from jaxbilevel._geometry.programs.lp import COMPILE_WORK, work
-from jaxbilevel._geometry.runtime.devices import run_blocks
+from jaxbilevel._geometry.fiber_map import distinct_polytopes, rows_of, shared_walls
+from jaxbilevel._geometry.vertex_walk import FiberPieces
 from jaxbilevel._kernels.chunks import bucket, power_of_two_below, slices
 from jaxbilevel._kernels.labels import label_keys
+from jaxbilevel._lp.dense import COMPILE_WORK, work
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._model import tolerances
+from jaxbilevel._parametric.bases import mixed
+from jaxbilevel._parametric.followers import solve_followers
+from jaxbilevel._runtime.devices import run_blocks
 
 _TESTS_PER_BLOCK = 1 << 27
 _TESTS_TO_COMPILE = 2e8

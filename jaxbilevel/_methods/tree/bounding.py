@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbilevel._geometry.programs.boxes import box_minima
+from jaxbilevel._lp.boxes import box_minima
 from jaxbilevel._methods.common.cells import Batch, at
 from jaxbilevel._methods.tree.nodes import Nodes
 from jaxbilevel._methods.tree.tiling import Tiling

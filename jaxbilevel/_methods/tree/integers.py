@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbilevel._geometry.reduction.reduced import Reduced, apply
 from jaxbilevel._model import tolerances
+from jaxbilevel._presolve.reduced import Reduced, apply
 
 
 class Lattice:

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._geometry.programs.boxes import worth_compiling
-from jaxbilevel._geometry.runtime.devices import map_threads
 from jaxbilevel._kernels.chunks import slices
+from jaxbilevel._lp.boxes import worth_compiling
 from jaxbilevel._methods.common.cells import Batch, at
 from jaxbilevel._methods.local_search import LocalSearch, offer, search_from
 from jaxbilevel._methods.tree import splitting
@@ -17,6 +16,7 @@ from jaxbilevel._methods.tree.integers import Lattice
 from jaxbilevel._methods.tree.nodes import Frontier, Nodes, ranges
 from jaxbilevel._methods.tree.tiling import NO_WALL, Tiling
 from jaxbilevel._model import tolerances
+from jaxbilevel._runtime.devices import map_threads
 
 _PAIRS_PER_ROUND = 1 << 16
 _PAIRS_PER_THREAD = 1 << 15

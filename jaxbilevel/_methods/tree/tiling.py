@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._geometry.follower.bases import mixed
-from jaxbilevel._geometry.follower.pieces import (
+from jaxbilevel._lp.polytopes import empty_rows
+from jaxbilevel._methods.common.cells import Batch, Cell
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.errors import NumericalError
+from jaxbilevel._parametric.bases import mixed
+from jaxbilevel._parametric.pieces import (
     Pieces,
     joined,
     locating_scores,
     merged,
     scenario_pieces,
 )
-from jaxbilevel._geometry.programs.polytopes import empty_rows
-from jaxbilevel._methods.common.cells import Batch, Cell
-from jaxbilevel._model import tolerances
-from jaxbilevel._model.errors import NumericalError
 
 NO_WALL = -1
 

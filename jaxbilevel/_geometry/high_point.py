@@ -1,0 +1,119 @@
+"""The paper's polytope D, with the user's own rows written in the reduced variables."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxbilevel._linear.scaling import unit_rows
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.problem import Problem, is_coupling
+from jaxbilevel._presolve.reduced import Reduced, apply
+
+
+class Face(NamedTuple):
+    """A face of D, the set of all feasible (x, y)."""
+
+    dimension: int
+    """Its dimension."""
+    rows: tuple[int, ...]
+    """Every inequality that is tight on it.
+
+    Counting from 0, the follower's rows come first, then the leader's rows, the lower bounds of x
+    and y, and their upper bounds. Missing bounds keep their numbers. Equalities have none.
+    """
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HighPoint:
+    """D with an interior. Unlike in `Reduced`, a level that is fixed has no variable at all."""
+
+    reduced: Reduced
+    nx: int
+    ny: int
+    rows: Float[np.ndarray, "rows nx+ny+1"]
+    """`[a, b]` for `a·z ≤ b`, with `a` of length one. A hidden equality reads 0 ≤ 0."""
+    numbers: Int[np.ndarray, " rows"]
+    """Of the rows, as `Face.rows` counts them."""
+    to_user: Float[np.ndarray, "user nx+ny+1"]
+
+    @classmethod
+    def of(cls, reduced: Reduced) -> "HighPoint":
+        """The polytope of a presolved problem. Coupling rows are no part of it."""
+        r = reduced
+        x_map = np.insert(r.x_map, [r.nx] * r.ny, 0, axis=1)
+        to_user = np.vstack([x_map, r.y_map])
+        live = np.append(to_user[:, :-1].any(0), True)
+        to_user = to_user[:, live]
+        numbers, given = inequalities(r.problem)
+        rows = given[:, :-1] @ to_user
+        size = abs(given[:, :-1]) @ abs(to_user)
+        rows[:, -1] = given[:, -1] - rows[:, -1]
+        noise = tolerances.ZERO * size[:, :-1].max(1, initial=0, keepdims=True)
+        rows[:, :-1][abs(rows[:, :-1]) <= noise] = 0
+        constant = ~rows[:, :-1].any(1)
+        tight = rows[:, -1] <= tolerances.SAME_POINT * size.sum(1)
+        rows[constant] = 0
+        rows[~constant] *= unit_rows(rows[~constant, :-1])[:, None]
+        kept, nx = tight | ~constant, int(live[: r.nx].sum())
+        return cls(r, nx, int(live.sum()) - nx - 1, rows[kept], numbers[kept], to_user)
+
+    @property
+    def x_map(self) -> Float[np.ndarray, "user_nx nx+1"]:
+        """The user's x as an affine map of ours."""
+        return self.to_user[: self.reduced.problem.nx, [*range(self.nx), -1]]
+
+    @property
+    def x_inverse(self) -> Float[np.ndarray, "nx user_nx+1"]:
+        """Our x as an affine map of the user's."""
+        return self.reduced.x_inverse[: self.nx]
+
+    def user_x(self, x: Float[np.ndarray, "points nx"]) -> Float[np.ndarray, "points user_nx"]:
+        """Points in the user's variables, exactly on the whole numbers that they are at."""
+        x = apply(self.x_map, x)
+        noise = tolerances.SNAP * abs(self.x_map).sum(1)
+        x = np.where(abs(x - x.round()) <= noise, x.round(), x)
+        return x.clip(*self.reduced.problem.x_bounds.T) + 0.0
+
+    def tight(self, z: Float[np.ndarray, "points nx+ny"]) -> Bool[np.ndarray, "points rows"]:
+        """Which rows each point of D lies on."""
+        a, b = self.rows[:, :-1], self.rows[:, -1]
+        return b - z @ a.T <= tolerances.THICKNESS * (1 + abs(z) @ abs(a).T)
+
+    def rows_in_x(self, maps: Float[np.ndarray, "k ny nx+1"]) -> Float[np.ndarray, "k rows nx+1"]:
+        """The rows with each affine map put in for y. Terms that cancel are exactly zero."""
+        nx, sign = self.nx, np.append(np.ones(self.nx), -1)
+        own, B = self.rows[:, [*range(nx), -1]], self.rows[:, nx:-1]
+        rows = own + B @ maps * sign
+        size = 1 + (abs(own) + abs(B) @ abs(maps)).max(2, keepdims=True)
+        return np.where(abs(rows).max(2, keepdims=True) > tolerances.INCIDENCE * size, rows, 0)
+
+    def vertex_maps(self, active: Bool[np.ndarray, "k rows"]) -> Float[np.ndarray, "k ny nx+1"]:
+        """The y that each set of active rows determines, as an affine map of x."""
+        rows, sign = self.rows * active[..., None], np.append(-np.ones(self.nx), 1)
+        return np.linalg.pinv(rows[..., self.nx : -1]) @ (rows[..., [*range(self.nx), -1]] * sign)
+
+    def face(self, dimension: int, active: Bool[np.ndarray, " rows"]) -> Face:
+        """A face in the user's numbering."""
+        return Face(dimension, tuple(self.numbers[active].tolist()))
+
+
+def inequalities(problem: Problem) -> tuple[Int[np.ndarray, " rows"], Any]:
+    """The numbers of the inequalities of D, and their rows `[a, b]` in the user's x and y."""
+    p, n = problem, problem.nx + problem.ny
+    low, high = np.vstack([p.x_bounds, p.y_bounds]).T
+    a = [np.hstack([p.A, p.B]), np.pad(p.A_leader, ((0, 0), (0, p.ny))), -np.eye(n), np.eye(n)]
+    b = np.concatenate([p.b, np.where(is_coupling(p), np.inf, p.b_leader), -low, high])
+    numbers = np.flatnonzero(np.isfinite(b))
+    return numbers, np.column_stack([np.vstack(a), b])[numbers]
+
+
+def row_names(problem: Problem) -> tuple[str, ...]:
+    """A name for each number in `Face.rows`."""
+    variables = problem.x_names + problem.y_names
+    return (
+        *(f"follower row {i}" for i in range(len(problem.b))),
+        *(f"leader row {i}" for i in range(len(problem.b_leader))),
+        *(f"{side} bound of {name}" for side in ("lower", "upper") for name in variables),
+    )

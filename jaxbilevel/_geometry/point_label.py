@@ -1,0 +1,106 @@
+"""The label of any point, from the paper's label LP, and the chamber that it cuts out."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbilevel._geometry.corners import Shape, masks, members, shape_of
+from jaxbilevel._geometry.lattice import Lattice
+from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, generic_cost
+from jaxbilevel._linear.scaling import unit_max
+from jaxbilevel._lp.dense import run_simplex, settle_with_highs
+from jaxbilevel._model import tolerances
+from jaxbilevel._presolve.reduced import apply
+
+
+class PointLabel(NamedTuple):
+    """What lies above a point. Both arrays hold no face if it is outside the leader's set."""
+
+    faces: Bool[np.ndarray, " faces"]
+    """The faces whose projections contain the point."""
+    minimal: Bool[np.ndarray, "vertices rows"]
+    """The tight rows of each vertex of the follower's set: the least faces of the label."""
+
+
+def point_label(lattice: Lattice, x: Float[np.ndarray, " nx"]) -> PointLabel:
+    """The label LP splits into one LP per face, which minimises the slacks of that face's rows."""
+    d, active = lattice.polytope, lattice.active
+    B, room = d.rows[:, d.nx : -1], d.rows[:, -1] - d.rows[:, : d.nx] @ x
+    moving, y = B.any(1), np.zeros((1, 0))
+    outside = PointLabel(np.zeros(len(active), bool), active[:0])
+    if (room[~moving] < -tolerances.FEASIBILITY).any():
+        return outside
+    if d.ny:
+        lengths = np.linalg.norm(B[moving], axis=1)
+        size = 1 + (abs(d.rows[moving, : d.nx]) @ abs(x) / lengths).max()
+        rows, limits = B[moving] / lengths[:, None], room[moving] / lengths
+        y = _optima(rows, limits, unit_max(-(active[:, moving] @ rows)), size)
+    if not len(y):
+        return outside
+    tight = d.tight(np.hstack([np.tile(x, (len(y), 1)), y]))
+    tight = members(sorted(set(masks(tight))), len(d.rows))
+    # A face is in the label if some vertex of the follower's set leaves none of its rows slack.
+    faces = np.zeros(len(active), bool)
+    table = active.astype(np.float32)
+    for part in np.array_split(tight, len(tight) // 128 + 1):
+        faces |= (table @ ~part.T == 0).any(1)
+    return PointLabel(faces, tight)
+
+
+def _optima(rows: Any, limits: Any, costs: Any, size: float) -> Float[np.ndarray, "solved ny"]:
+    """An optimal vertex for each cost. Rows of one variable become bounds, which saves pivots."""
+    n, single = rows.shape[1], (rows != 0).sum(1) == 1
+    bounds = np.full(2 * n, np.inf)
+    place = abs(rows[single]).argmax(1) + n * (rows[single].sum(1) > 0)
+    np.minimum.at(bounds, place, limits[single])
+    rows = np.vstack([rows[~single], np.zeros(n)])
+    rhs = np.concatenate([limits[~single], [1], bounds])
+    lp = Programs(rows, np.tile(rhs, (len(costs), 1)), costs, generic_cost(rows, rhs)[None])
+    found = settle_with_highs(lp, run_simplex(lp, size))
+    return np.asarray(found.y)[found.status == ResponseStatus.OPTIMAL]
+
+
+class Flat(NamedTuple):
+    """A chamber's affine hull, and its rows in the hull's own coordinates, around their origin."""
+
+    hull: Float[np.ndarray, "nx dimension+1"]
+    rows: Float[np.ndarray, "rows dimension+1"]
+    maps: Float[np.ndarray, "vertices ny nx+1"]
+
+    @property
+    def shape(self) -> Shape:
+        """The chamber in the hull's coordinates."""
+        return shape_of(self.rows, np.zeros(self.rows.shape[1] - 1))
+
+
+def flat_of(lattice: Lattice, x: Float[np.ndarray, " nx"], label: PointLabel) -> Flat:
+    """The chamber of x, which lies in its relative interior.
+
+    On a least face, y is an affine map of x. With that map put in, the face's own rows are
+    equalities in x, and the other rows are inequalities.
+    """
+    d = lattice.polytope
+    maps = d.vertex_maps(label.minimal)
+    rows = d.rows_in_x(maps)
+    lengths = np.linalg.norm(rows[..., :-1], axis=2)
+    real = lengths > tolerances.RANK
+    rows = rows / np.where(real, lengths, 1)[..., None]
+    equalities, others = rows[real & label.minimal], rows[real & ~label.minimal]
+    along = np.eye(d.nx)
+    if len(equalities):
+        padded = np.vstack([equalities[:, :-1], np.zeros((d.nx, d.nx))])
+        _, singular, directions = np.linalg.svd(padded, full_matrices=False)
+        along = directions[singular <= tolerances.SAME_POINT].T
+        miss = equalities[:, -1] - equalities[:, :-1] @ x
+        x = x + np.linalg.lstsq(equalities[:, :-1], miss, rcond=tolerances.SAME_POINT)[0]
+    within = np.column_stack([others[:, :-1] @ along, others[:, -1] - others[:, :-1] @ x])
+    lengths = np.linalg.norm(within[:, :-1], axis=1, keepdims=True)
+    cutting = lengths[:, 0] > tolerances.RANK
+    return Flat(np.column_stack([along, x]), within[cutting] / lengths[cutting], maps)
+
+
+def corners_around(lattice: Lattice, x: Float[np.ndarray, " nx"]) -> Float[np.ndarray, "k nx"]:
+    """The vertices of the chamber of a feasible point."""
+    flat = flat_of(lattice, x, point_label(lattice, x))
+    return apply(flat.hull, flat.shape.corners)

@@ -1,1 +1,0 @@
-"""Linear programs and polytopes, with no bilevel meaning."""

@@ -1,1 +1,0 @@
-"""The presolve, and the polyhedron D that it leaves."""

@@ -1,1 +1,0 @@
-"""The paper's faces, labels and chambers."""

@@ -1,0 +1,211 @@
+"""Every vertex of the follower's set, as an affine map of x, found by pivoting.
+
+Primal pivots list the vertices above one point. Every other piece is optimal for some cost, and
+so lies at the end of a chain of dual pivots across walls. Both kinds of pivot follow the
+perturbation of `Bases`, under which each vertex has one basis.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbilevel._kernels.chunks import slices
+from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._kernels.respond import Follower, follower_programs
+from jaxbilevel._lp.dense import run_simplex
+from jaxbilevel._lp.polytopes import empty_rows, facets, generic_vector, packed
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.errors import NumericalError, SizeLimitError, UnboundedError
+from jaxbilevel._model.limits import MAX_DENSE_ENTRIES
+from jaxbilevel._parametric.bases import Bases, can_pivot, mixed, stacked_followers
+from jaxbilevel._parametric.pieces import settle
+from jaxbilevel._presolve.reduced import Reduced, generic_interior_x
+
+_ENTRIES_AT_ONCE = 1 << 20
+_FLAT_BASES_PER_PIECE = 20
+_REMEDY = "With a cost sample, BranchAndBound, LocalSearch and MonteCarlo need no fiber map."
+
+
+class FiberPieces(NamedTuple):
+    """The bases that are feasible on a full-dimensional part of the leader's set.
+
+    A degenerate vertex has several, with one map and one polytope. Their cones tile its cone.
+    """
+
+    basis: Int[np.ndarray, "pieces ny"]
+    """Sorted constraints of `stacked_followers`, which pads a follower without rows to one."""
+    maps: Float[np.ndarray, "pieces ny nx+1"]
+    walls: Float[np.ndarray, "pieces walls nx+1"]
+    """The facets that lie inside the box, the leader's own among them, padded with 0 ≤ 1."""
+
+
+def all_pieces(
+    reduced: Reduced, max_pieces: int, check: Callable[[], None] = lambda: None
+) -> FiberPieces:
+    """All pieces, in the reduced variables. `check` is called often, and may raise to stop."""
+    walk = _Walk(reduced, max_pieces, check)
+    basis, parts = walk.vertices_at_start(), []
+    while len(basis):
+        reached = []
+        for part in walk.parts(len(basis)):
+            pieces, beyond = walk.visit(basis[part])
+            parts.append(pieces)
+            reached.append(beyond)
+        basis = np.concatenate(reached)
+    basis, maps = (np.concatenate([part[field] for part in parts]) for field in (0, 1))
+    walls = empty_rows(len(basis), max(part.walls.shape[1] for part in parts), reduced.nx + 1)
+    start = 0
+    for pieces in parts:
+        walls[start : start + len(pieces.basis), : pieces.walls.shape[1]] = pieces.walls
+        start += len(pieces.basis)
+    return FiberPieces(basis, maps, walls)
+
+
+class _Walk:
+    """The state of the search: the hashes of the pieces, and of the flat bases inside walls."""
+
+    def __init__(self, reduced: Reduced, max_pieces: int, check: Callable[[], None]) -> None:
+        self.reduced, self.max_pieces, self.check = reduced, max_pieces, check
+        self.followers = stacked_followers([reduced], "optimistic")
+        self.finite = np.isfinite(self.followers.rhs[0])
+        self.hashes = mixed(np.arange(len(self.finite)))
+        self.seen: set[int] = set()
+        self.flat: set[int] = set()
+
+    def parts(self, count: int) -> Iterator[slice]:
+        """Slices of a batch of bases that bound the memory, with a check before each."""
+        size = len(self.finite) * (self.reduced.ny + self.reduced.nx + 2)
+        for part in slices(count, _ENTRIES_AT_ONCE // size):
+            self.check()
+            yield part
+
+    def vertices_at_start(self) -> Int[np.ndarray, "vertices ny"]:
+        """The bases of all vertices above one generic point."""
+        x, owner = generic_interior_x(self.reduced), np.zeros(1, int)
+        cost = np.asarray(self.followers.tie_costs[:, -1])
+        follower = Follower(*(array[0] for array in self.followers))
+        found = run_simplex(*follower_programs(follower, x[None], cost), compiled=False)
+        if found.status[0] not in (ResponseStatus.OPTIMAL, ResponseStatus.UNBOUNDED):
+            raise NumericalError("The follower has no optimal basis inside the leader's set.")
+        if found.status[0] or not self.finite[found.basis].all():
+            raise unbounded_set("the fiber map needs", _REMEDY)
+        no_wall = np.zeros((1, len(x) + 1))
+        basis, _ = settle(self.followers, owner, cost, np.asarray(found.basis), no_wall)
+        layers = [self._admit(basis)]
+        n, is_facet = self.reduced.ny, np.zeros(len(self.finite), bool)
+        while len(basis := layers[-1]):
+            # A simple polytope with these facets has at least so many vertices (Barnette).
+            is_facet[basis] = True
+            self._check_size((n - 1) * int(is_facet.sum()) - (n + 1) * (n - 2))
+            parts = self.parts(len(basis))
+            layers.append(np.concatenate([self._along_edges(basis[part], x) for part in parts]))
+        return np.concatenate(layers)
+
+    def visit(
+        self, basis: Int[np.ndarray, "pieces ny"]
+    ) -> tuple[FiberPieces, Int[np.ndarray, "new ny"]]:
+        """Describe these pieces, and find the new ones across their walls."""
+        bases, own = self._bases(basis), self.reduced.leader_rows
+        rows = np.broadcast_to(own, (len(basis), *own.shape))
+        rows = np.concatenate([rows, bases.slacks.rows], axis=1)
+        needed = facets(rows, expected=2 * len(self.seen))
+        walls = packed(rows, needed, max(1, int(needed.sum(1).max())))
+        lane, row = np.nonzero(needed[:, len(own) :])
+        found, pending = [basis[:0]], [(bases.basis[lane], bases.slacks.rows[lane, row], False)]
+        while pending:
+            basis, wall, moved = pending.pop()
+            for part in self.parts(len(basis)):
+                arrived, *onward = self._across(basis[part], wall[part], moved)
+                found.append(arrived)
+                pending.append((onward[0], onward[1], True))
+        return FiberPieces(bases.basis, bases.maps, walls), np.concatenate(found)
+
+    def _along_edges(self, basis: Any, x: Any) -> Int[np.ndarray, "new ny"]:
+        """The new bases one primal pivot away, at x."""
+        bases, count = self._bases(basis), len(basis)
+        slack = bases.all_slacks()
+        room = slack[..., :-2] @ x + slack[..., -2]
+        noise = tolerances.ZERO * (1 + abs(bases.maps).max((1, 2)))
+        room = np.where(room > noise[:, None], room, 0)[..., None]
+        speed = -bases.rates(np.tile(np.arange(len(self.finite)), (count, 1)))
+        blocks = can_pivot(speed)
+        blocks &= self.finite[:, None]
+        if not blocks.any(1).all():
+            raise unbounded_set("the fiber map needs", _REMEDY)
+        speed = np.where(blocks, speed, 1)
+        step = np.where(blocks, room / speed, np.inf).min(1, keepdims=True)
+        blocks &= room - step * speed <= noise[:, None, None]
+        entering = np.where(blocks, slack[..., -1:] / speed, np.inf).argmin(1)
+        lane, leaving = np.indices(entering.shape).reshape(2, -1)
+        return self._admit(self._pivoted(bases.basis, lane, leaving, entering.ravel())[0])
+
+    def _across(self, basis: Any, wall: Any, moved: bool) -> tuple[Any, Any, Any]:
+        """The bases that reach beyond their wall; and for the others, every dual pivot on it."""
+        bases = self._bases(basis)
+        entering = bases.first_to_fail(wall)
+        blocked = entering >= 0
+        arrived = self._admit(bases.basis[~blocked])
+        if moved:  # a flat basis is followed once in each direction
+            heading = wall[:, :-1] @ generic_vector(wall.shape[1] - 1) > 0
+            keys = self.hashes[basis].sum(1) + heading.astype(np.uint64)
+            fresh = np.flatnonzero(blocked)[_unseen(keys[blocked], self.flat)]
+            self.flat.update(keys[fresh].tolist())
+            blocked = np.isin(np.arange(len(basis)), fresh)
+            if len(self.flat) > _FLAT_BASES_PER_PIECE * max(self.max_pieces, 1000):
+                raise self._too_many("degenerate bases on its walls for a limit of")
+        rates = bases.rates(np.maximum(entering, 0)[:, None])[:, 0]
+        usable = can_pivot(rates)
+        lane, leaving = np.nonzero(usable & blocked[:, None])
+        after, new = self._pivoted(bases.basis, lane, leaving, entering[lane])
+        return arrived, after, wall[lane[new]]
+
+    def _pivoted(self, basis: Any, lane: Any, leaving: Any, entering: Any) -> tuple[Any, Any]:
+        """The bases after those pivots that lead to no known piece, and which pivots they are."""
+        keys = self.hashes[basis].sum(1)[lane] - self.hashes[basis[lane, leaving]]
+        new = _unseen(keys + self.hashes[entering], self.seen)
+        after = basis[lane[new]]
+        after[np.arange(len(new)), leaving[new]] = entering[new]
+        return after, new
+
+    def _admit(self, basis: Any) -> Any:
+        """Record these bases as pieces, and return those that are new."""
+        keys = self.hashes[basis].sum(1)
+        new = _unseen(keys, self.seen)
+        self.seen.update(keys[new].tolist())
+        self._check_size(len(self.seen))
+        return basis[new]
+
+    def _check_size(self, n_pieces: int) -> None:
+        if n_pieces > self.max_pieces:
+            raise self._too_many("pieces for a limit of")
+        if n_pieces * self.reduced.ny * (self.reduced.nx + 1) > MAX_DENSE_ENTRIES:
+            raise SizeLimitError(
+                f"The fiber map holds more than {MAX_DENSE_ENTRIES:,} numbers, which is the "
+                f"limit. {_REMEDY}"
+            )
+
+    def _bases(self, basis: Any) -> Bases:
+        return Bases(self.followers, np.zeros(len(basis), int), basis)
+
+    def _too_many(self, what: str) -> SizeLimitError:
+        return SizeLimitError(
+            f"The fiber map has too many {what} max_pieces={self.max_pieces:,}. "
+            f"Raise the limit. {_REMEDY}"
+        )
+
+
+def _unseen(keys: np.ndarray, seen: set[int]) -> Int[np.ndarray, " new"]:
+    """Where each key that is not in `seen` first occurs."""
+    distinct, first = np.unique(keys, return_index=True)
+    return np.sort(first[[key not in seen for key in distinct.tolist()]])
+
+
+def unbounded_set(who_needs: str, alternative: str) -> UnboundedError:
+    """The refusal of whatever lists all vertices of the follower's set."""
+    return UnboundedError(
+        f"The follower's feasible set is unbounded, and {who_needs} it bounded. Variables are "
+        "free by default: set y_bounds, or add the missing bounds with --box 1000 (box=1000 in "
+        f"load). {alternative}"
+    )

@@ -1,0 +1,1 @@
+"""Affine maps, half-spaces and scaling, on NumPy and JAX arrays alike."""

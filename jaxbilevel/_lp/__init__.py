@@ -1,0 +1,1 @@
+"""Linear programs and polytopes from the host, with no bilevel meaning."""

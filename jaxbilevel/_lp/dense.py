@@ -1,0 +1,140 @@
+"""Batches of LPs from the host: compiled where that pays, and never left unconverged."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbilevel._kernels.chunks import chunk_size, map_chunks, power_of_two_below, slices
+from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, Tableau, generic_cost, pivot
+from jaxbilevel._kernels.simplex import Vertices, dual_simplex, lanes_per_chunk
+from jaxbilevel._linear.scaling import cost_sizes
+from jaxbilevel._lp import highs
+from jaxbilevel._runtime.devices import run_blocks
+
+COMPILE_WORK = 5e8
+"""The `work` that NumPy gets through in about the time of one compilation."""
+
+_EAGER_ENTRIES = 1 << 19
+_FEW_PROGRAMS = 12
+_STATUS_OF = {
+    highs.Verdict.OPTIMAL: ResponseStatus.OPTIMAL,
+    highs.Verdict.INFEASIBLE: ResponseStatus.INFEASIBLE,
+    highs.Verdict.UNBOUNDED: ResponseStatus.UNBOUNDED,
+}
+
+
+class Optima(NamedTuple):
+    """Solutions of several LPs, each under several costs."""
+
+    status: Int[np.ndarray, "programs costs"]
+    point: Float[np.ndarray, "programs costs n"]
+    multipliers: Float[np.ndarray, "programs costs m"]
+
+
+def work(lanes: float, m: int, n: int) -> float:
+    """About how many numbers a batch of LPs touches: n pivots on a tableau each."""
+    return lanes * n * (n + 4) * (m + n + 8)
+
+
+def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) -> Vertices:
+    """The dual simplex on host arrays. By default only a batch that repays it is compiled."""
+    lanes, (m, n) = len(lp.cost), lp.rows.shape[-2:]
+    size = size if np.ndim(size) == 2 else np.full(lanes, size, dtype=float)[:, None]
+    if compiled is None:
+        compiled = work(lanes, m, n) > COMPILE_WORK
+    chunk = lanes_per_chunk(m, n)
+    if compiled and lanes >= min(chunk, _FEW_PROGRAMS):
+        per_lane = lp.rows.ndim == 3
+        shared, own = ((), lp) if per_lane else ((lp.rows, lp.tie_costs), (lp.rhs, lp.cost))
+        chunks = min(16, power_of_two_below(COMPILE_WORK / 4 / work(chunk, m, n)))
+        block = chunk_size(chunks * chunk, 8 * (m + 2 * n) * (n + 4))
+        return run_blocks(_simplex_kernel, shared, (own, size), block)
+    step = max(8, _EAGER_ENTRIES // ((n + 2) * (m + n)))
+    with np.errstate(all="ignore"):
+        parts = [
+            dual_simplex(_lanes(lp, part), size[part], pivot_loop=_pivot_eagerly)[0]
+            for part in slices(max(lanes, 1), step)
+        ]
+    return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def optimise(
+    rows: Float[np.ndarray, "programs m n"],
+    rhs: Float[np.ndarray, "programs m+2*n"],
+    costs: Float[np.ndarray, "programs costs n"],
+) -> Optima:
+    """Minimise each cost under the constraints of its program, ordered as in `Programs`.
+
+    Many small programs go to the kernel; the rest, and any that it leaves open, go to HiGHS.
+    """
+    programs, per_program, n = costs.shape
+    m = rows.shape[1]
+    status = np.full((programs, per_program), ResponseStatus.NOT_CONVERGED)
+    point: np.ndarray = np.zeros(costs.shape)
+    multipliers: np.ndarray = np.zeros((programs, per_program, m))
+    if programs > _FEW_PROGRAMS and n <= 40:
+        flat = costs.reshape(-1, n)
+        arrays = (rows, rhs, generic_cost(rows, rhs)[:, None])
+        each_rows, each_rhs, ties = (np.repeat(array, per_program, axis=0) for array in arrays)
+        found = run_simplex(Programs(each_rows, each_rhs, flat / cost_sizes(flat), ties))
+        status, point = found.status.reshape(status.shape), found.y.reshape(point.shape)
+        every = np.zeros(each_rhs.shape)
+        np.put_along_axis(every, found.basis, found.duals * cost_sizes(flat), axis=1)
+        multipliers = every[:, :m].reshape(multipliers.shape)
+    for p in np.flatnonzero((status == ResponseStatus.NOT_CONVERGED).any(1)):
+        model = highs_model(rows[p], rhs[p])
+        for k in np.flatnonzero(status[p] == ResponseStatus.NOT_CONVERGED):
+            verdict, _, point[p, k], multipliers[p, k] = model.minimise(costs[p, k])
+            status[p, k] = _STATUS_OF[verdict]
+    return Optima(status, point, multipliers)
+
+
+def settle_with_highs(lp: Programs, found: Vertices) -> Vertices:
+    """Replace `y` and `status` in the lanes that did not converge. Their bases stay void."""
+    for lane in np.flatnonzero(found.status == ResponseStatus.NOT_CONVERGED):
+        one = _lanes(lp, lane)
+        model = highs_model(one.rows, one.rhs)
+        for cost in (one.cost, *one.tie_costs[:-1]):
+            answer = model.minimise(cost)
+            if answer.verdict is not highs.Verdict.OPTIMAL:
+                break
+            model.add_rows(cost[None], answer.value)
+        found.status[lane], found.y[lane] = _STATUS_OF[answer.verdict], answer.x
+    return found
+
+
+def highs_model(rows: Float[np.ndarray, "m n"], rhs: Float[np.ndarray, " m+2*n"]) -> highs.Model:
+    """A HiGHS model of constraints ordered as in `Programs`."""
+    m, n = rows.shape
+    return highs.Model(rows, rhs[:m], -rhs[m : m + n], rhs[m + n :])
+
+
+def _simplex_kernel(shared: Any, lanes: Any) -> Vertices:
+    def solve(chunk: Any) -> Vertices:
+        own, size = chunk
+        lp = Programs(shared[0], own[0], own[1], shared[1]) if shared else own
+        return dual_simplex(lp, size)[0]
+
+    rows = shared[0] if shared else lanes[0].rows
+    return map_chunks(solve, lanes, lanes_per_chunk(*rows.shape[-2:]))
+
+
+def _lanes(lp: Programs, index: Any) -> Programs:
+    rows, ties = (array[index] if array.ndim == 3 else array for array in (lp.rows, lp.tie_costs))
+    return Programs(rows, lp.rhs[index], lp.cost[index], ties)
+
+
+def _pivot_eagerly(lp: Programs, tableau: Tableau, max_steps: int) -> Tableau:
+    """Pivot until every lane is idle, dropping the idle ones whenever they are half."""
+    while 2 * tableau.active.sum() > len(tableau.active):
+        tableau = pivot(lp, tableau, max_steps)
+    busy = np.flatnonzero(tableau.active)
+    if len(busy):
+        rest = jax.tree.map(lambda array: array[busy], tableau)
+        for whole, part in zip(
+            tableau, _pivot_eagerly(_lanes(lp, busy), rest, max_steps), strict=True
+        ):
+            whole[busy] = part
+    return tableau

@@ -1,0 +1,180 @@
+"""The one module that talks to HiGHS."""
+
+import enum
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbilevel._linear.scaling import cost_sizes
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.errors import InputError, NumericalError
+
+
+class Verdict(enum.Enum):
+    """How a HiGHS solve ended."""
+
+    OPTIMAL = enum.auto()
+    INFEASIBLE = enum.auto()
+    UNBOUNDED = enum.auto()
+    TIME_LIMIT = enum.auto()
+
+
+class Answer(NamedTuple):
+    """A solve's result. `value` is +inf if infeasible and −inf if unbounded."""
+
+    verdict: Verdict
+    value: float
+    x: Float[np.ndarray, " n"]
+    multipliers: Float[np.ndarray, " m"]
+    """Of the rows; positive where an upper limit is active."""
+
+
+_STATUS = highspy.HighsModelStatus
+_VERDICTS = {
+    _STATUS.kOptimal: Verdict.OPTIMAL,
+    _STATUS.kInfeasible: Verdict.INFEASIBLE,
+    _STATUS.kUnbounded: Verdict.UNBOUNDED,
+    _STATUS.kTimeLimit: Verdict.TIME_LIMIT,
+}
+
+
+class Model:
+    """The LP or MIP `row_lower ≤ rows·x ≤ row_upper`, kept alive so that re-solves start warm."""
+
+    def __init__(
+        self,
+        rows: Any,
+        row_upper: Float[np.ndarray, " m"],
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        *,
+        row_lower: Any = -np.inf,
+        integer: Bool[np.ndarray, " n"] | None = None,
+        integrality: float = tolerances.INTEGRALITY,
+    ) -> None:
+        self._n = n = rows.shape[1]
+        self._columns = np.arange(n, dtype=np.int32)
+        self._highs = highs = _silent_highs()
+        is_mip = integer is not None and bool(integer.any())
+        highs.setOptionValue("presolve", "on" if is_mip else "off")
+        highs.setOptionValue("primal_feasibility_tolerance", tolerances.FEASIBILITY)
+        highs.setOptionValue("dual_feasibility_tolerance", tolerances.FEASIBILITY)
+        highs.setOptionValue("small_matrix_value", tolerances.ZERO)
+        highs.addVars(n, _filled(lower, n), _filled(upper, n))
+        self.add_rows(rows, row_upper, row_lower)
+        if integer is not None and is_mip:
+            highs.setOptionValue("mip_rel_gap", 0.0)
+            highs.setOptionValue("mip_feasibility_tolerance", integrality)
+            highs.changeColsIntegrality(n, self._columns, integer.astype(np.uint8))
+
+    def add_rows(self, rows: Any, row_upper: Any, row_lower: Any = -np.inf) -> None:
+        """Append rows, given as a dense array or a SciPy sparse one."""
+        m = rows.shape[0]
+        if isinstance(rows, np.ndarray):
+            row, column = np.nonzero(rows)
+            starts, values = np.searchsorted(row, np.arange(m)), rows[row, column]
+        else:
+            rows = rows.tocsr()
+            starts, column, values = rows.indptr[:-1], rows.indices, rows.data
+        status = self._highs.addRows(
+            *(m, _filled(row_lower, m), _filled(row_upper, m), len(values)),
+            *(starts.astype(np.int32), column.astype(np.int32), values.astype(float)),
+        )
+        if status == highspy.HighsStatus.kError:
+            raise NumericalError("HiGHS refused the rows of an LP. Rescale the problem's data.")
+
+    def set_bounds(self, lower: Any, upper: Any) -> None:
+        """Replace the bounds of all variables."""
+        n = self._n
+        self._highs.changeColsBounds(n, self._columns, _filled(lower, n), _filled(upper, n))
+
+    def minimise(self, cost: Float[np.ndarray, " n"], time_limit: float = np.inf) -> Answer:
+        """Solve for this cost. An unclear outcome is retried from scratch, then raised."""
+        highs = self._highs
+        size = cost_sizes(np.append(cost, 0.0))[0]  # HiGHS's tolerances are absolute
+        highs.changeColsCost(self._n, self._columns, _filled(cost / size, self._n))
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(time_limit, 0.0))
+        highs.run()
+        verdict = _VERDICTS.get(highs.getModelStatus()) or self._retry()
+        if verdict is not Verdict.OPTIMAL:
+            value = -np.inf if verdict is Verdict.UNBOUNDED else np.inf
+            return Answer(verdict, value, np.full(self._n, np.nan), np.zeros(highs.getNumRow()))
+        solution = highs.getSolution()
+        x = np.array(solution.col_value)
+        return Answer(verdict, float(cost @ x), x, -size * np.array(solution.row_dual))
+
+    def _retry(self) -> Verdict:
+        highs = self._highs
+        for presolve, strategy in (("off", 4), ("on", 1)):  # primal simplex, then presolved dual
+            highs.clearSolver()
+            highs.setOptionValue("presolve", presolve)
+            highs.setOptionValue("simplex_strategy", strategy)
+            highs.run()
+            if verdict := _VERDICTS.get(highs.getModelStatus()):
+                return verdict
+        raise NumericalError(
+            f"HiGHS ended with '{highs.modelStatusToString(highs.getModelStatus())}'. "
+            "Rescale the problem so that its numbers are of like size."
+        )
+
+
+class LinearProgram(NamedTuple):
+    """A single-level model, with a dense matrix."""
+
+    matrix: Float[np.ndarray, "m n"]
+    row_lower: Float[np.ndarray, " m"]
+    row_upper: Float[np.ndarray, " m"]
+    lower: Float[np.ndarray, " n"]
+    upper: Float[np.ndarray, " n"]
+    integer: Bool[np.ndarray, " n"]
+    cost: Float[np.ndarray, " n"]
+    offset: float
+    maximise: bool
+    column_names: list[str]
+    row_names: list[str]
+    name: str = ""
+
+
+def parse_model(text: str, suffix: str) -> LinearProgram:
+    """Read the text of an `.mps` or `.lp` file. HiGHS checks little, so the caller must."""
+    highs = _silent_highs()
+    highs.setOptionValue("small_matrix_value", tolerances.SMALLEST_FILE_COEFFICIENT)
+    highs.setOptionValue("large_matrix_value", np.inf)
+    highs.setOptionValue("infinite_cost", np.inf)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"model{suffix}")
+        path.write_text(text, encoding="ascii")
+        if highs.readModel(str(path)) == highspy.HighsStatus.kError:
+            raise InputError("HiGHS cannot read the model. Look for limits of 1e20 or more.")
+    lp = highs.getLp()  # whose matrix is stored by columns
+    matrix = np.zeros((lp.num_row_, lp.num_col_))
+    columns = np.repeat(np.arange(lp.num_col_), np.diff(lp.a_matrix_.start_))
+    matrix[np.array(lp.a_matrix_.index_, int), columns] = lp.a_matrix_.value_
+    integer = [kind == highspy.HighsVarType.kInteger for kind in lp.integrality_]
+    return LinearProgram(
+        matrix,
+        row_lower=np.array(lp.row_lower_),
+        row_upper=np.array(lp.row_upper_),
+        lower=np.array(lp.col_lower_),
+        upper=np.array(lp.col_upper_),
+        integer=np.array(integer or [False] * lp.num_col_, bool),
+        cost=np.array(lp.col_cost_),
+        offset=lp.offset_,
+        maximise=lp.sense_ == highspy.ObjSense.kMaximize,
+        column_names=list(lp.col_names_),
+        row_names=list(lp.row_names_),
+    )
+
+
+def _silent_highs() -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    return highs
+
+
+def _filled(values: Any, n: int) -> Float[np.ndarray, " n"]:
+    return np.full(n, values, dtype=float)

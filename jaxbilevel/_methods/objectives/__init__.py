@@ -1,1 +1,0 @@
-"""Building θ: for a sample, for a distribution, and smoothed."""

@@ -1,0 +1,121 @@
+"""The leader's objective with a smoothed follower, whose gradients also reach the costs."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbilevel._model.arrays import as_point, check_range, is_traced, working_dtype
+from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.problem import Problem, check_problem, leader_sign
+from jaxbilevel._model.scenarios import as_scenarios
+from jaxbilevel._objectives.smoothed_follower import Outcomes, SmoothedFollower
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class SmoothedObjective:
+    """A callable pytree whose leaves are the costs and the weights."""
+
+    costs: Float[Any, "scenarios ny"]
+    weights: Float[Any, " scenarios"]
+    regulariser: float = dataclasses.field(metadata={"static": True})
+    _problem: Problem = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: Any) -> Float[Array, ""]:
+        """The value at one x. Use `jax.vmap` for many."""
+        problem = self._problem
+        x = as_point("x", x, problem.nx)
+        dtype = working_dtype(x)
+        x, costs, weights, d_x, offset = (
+            jnp.asarray(array, dtype)
+            for array in (x, self.costs, self.weights, problem.d_x, problem.offset)
+        )
+        values, feasible = _outcomes(_follower(problem, self.regulariser), x, costs)
+        value = offset + jnp.sum(d_x * x) + jnp.sum(weights * values)
+        return jnp.where(feasible, value, leader_sign(problem) * np.inf)
+
+
+def smoothed_objective(
+    problem: Problem, costs: Any, *, regulariser: float = 1e-2, weights: Any = None
+) -> SmoothedObjective:
+    """The leader's expected objective when the follower minimises c·y + regulariser/2·|y|².
+
+    The follower's answer is then continuous in c, so gradients flow to `costs` as well as to x and
+    `weights`. As `regulariser` shrinks, the value tends to that of `objective` if each scenario has
+    one optimum; among ties, the follower takes the y of least norm. Outside the feasible set the
+    value is +inf (−inf for "max") and the gradient is zero.
+
+    It needs the `cvxpy` extra. `jit`, `vmap` and first derivatives in both modes work, but **it
+    runs on the host**: cvxpylayers solves one QP per point and scenario, in a callback.
+
+    Args:
+        problem: Its arrays must not be traced. Coupling rows and integer variables are refused.
+        costs: An (N, ny) array, which may be traced.
+        regulariser: A positive number, in units of c per unit of y. It must not be traced.
+        weights: One per scenario; they are normalised to sum to one.
+    """
+    check_problem(problem)
+    if is_traced(problem):
+        raise InputError(
+            "smoothed_objective needs the problem's numbers on the host, but they are traced. "
+            "Build it outside jit, vmap and grad, or differentiate its data with objective."
+        )
+    if problem.B_leader is not None:
+        raise InputError(
+            "smoothed_objective cannot honour coupling rows (B_leader). Use objective, or hand "
+            "them to the follower with load(..., coupling='follower')."
+        )
+    if any(problem.x_integer):
+        raise InputError(
+            "smoothed_objective cannot honour integer variables (x_integer). Relax them with "
+            "problem.replace(x_integer=None)."
+        )
+    check_range("regulariser", regulariser, 0, np.inf, strict=True)
+    scenarios = as_scenarios(costs, weights, problem.ny)
+    _follower(problem, float(regulariser))  # so that a missing extra shows here
+    return SmoothedObjective(*scenarios, float(regulariser), problem)
+
+
+@functools.lru_cache(maxsize=16)
+def _follower(problem: Problem, regulariser: float) -> SmoothedFollower:
+    """One object per problem, so that JAX finds its compiled callback again."""
+    return SmoothedFollower(problem, regulariser)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_host(follower: SmoothedFollower, x: Array, costs: Array) -> Outcomes:
+    n = len(costs)
+    shapes = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((n,), (n, x.size), costs.shape))
+    result = Outcomes(jax.ShapeDtypeStruct((), bool), *shapes)
+    return jax.pure_callback(follower, result, x, costs, vmap_method="sequential")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _outcomes(
+    follower: SmoothedFollower, x: Array, costs: Array
+) -> tuple[Float[Array, " scenarios"], Bool[Array, ""]]:
+    outcomes = _on_host(follower, x, costs)
+    return outcomes.values, outcomes.feasible
+
+
+@_outcomes.defjvp
+def _outcomes_jvp(follower: SmoothedFollower, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    x_change, cost_change = tangents
+    outcomes = _on_host(follower, *_first_order_only(primals))
+    change = (outcomes.by_x * x_change[None]).sum(1) + (outcomes.by_cost * cost_change).sum(1)
+    return (outcomes.values, outcomes.feasible), (change, np.zeros((), jax.dtypes.float0))
+
+
+@jax.custom_jvp
+def _first_order_only(primals: Any) -> Any:
+    return primals
+
+
+@_first_order_only.defjvp
+def _refuse_second_order(primals: Any, tangents: Any) -> Any:
+    raise InputError("smoothed_objective has no second derivatives. Use a first-order method.")

@@ -1,0 +1,1 @@
+"""From a problem and its scenarios to one instance, and the way back."""

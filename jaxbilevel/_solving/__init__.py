@@ -1,0 +1,1 @@
+"""Running a method, confirming its answer, and validating a decision."""
