@@ -29,6 +29,7 @@ from ._model.errors import SizeLimitError as SizeLimitError
 from ._model.errors import UnboundedError as UnboundedError
 from ._model.problem import Problem as Problem
 from ._model.risk import CVaR as CVaR
+from ._model.scenarios import Scenarios as Scenarios
 from ._model.solution import Progress as Progress
 from ._model.solution import Solution as Solution
 from ._model.solution import Status as Status

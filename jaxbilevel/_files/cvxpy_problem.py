@@ -10,8 +10,8 @@ from jaxbilevel._kernels.respond import ResponseStatus, respond
 from jaxbilevel._model.arrays import Array, as_floats, as_vector, namespace
 from jaxbilevel._model.errors import InfeasibleError, InputError, NumericalError, UnboundedError
 from jaxbilevel._model.problem import Problem
-from jaxbilevel._model.scenarios import Ties
 from jaxbilevel._model.solution import Solution
+from jaxbilevel._model.ties import Ties
 
 
 class Origin(NamedTuple):

@@ -12,10 +12,10 @@ from jaxtyping import Float
 from jaxbilevel._files.text import line_error, quoted, suggestion
 from jaxbilevel._model import limits
 from jaxbilevel._model.arrays import as_floats, as_vector, check_choice
+from jaxbilevel._model.cost_rows import as_scenarios
 from jaxbilevel._model.distributions import Distribution, LogNormal, Normal, Sphere, Uniform
 from jaxbilevel._model.errors import InputError, SizeLimitError
 from jaxbilevel._model.problem import ARRAY_FIELDS, KEYWORDS, Problem
-from jaxbilevel._model.scenarios import as_scenarios
 
 FORMAT = "jaxbilevel-problem"
 VERSION = 1

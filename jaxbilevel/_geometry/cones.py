@@ -20,7 +20,7 @@ from jaxbilevel._model.distributions import (
     covariance_root,
 )
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.scenarios import Ties
+from jaxbilevel._model.ties import Ties
 from jaxbilevel._parametric.bases import Bases, stacked_followers
 from jaxbilevel._presolve.reduced import Reduced
 

@@ -17,7 +17,7 @@ from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import Array, as_point, check_count, namespace, working_dtype
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem, check_problem, leader_sign
-from jaxbilevel._model.scenarios import Ties, tie_sign
+from jaxbilevel._model.ties import Ties, tie_sign
 
 
 class Response(NamedTuple):

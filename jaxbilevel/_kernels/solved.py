@@ -13,7 +13,7 @@ from jaxbilevel._kernels.respond import Follower, respond_lanes, scaled_follower
 from jaxbilevel._linear.scaling import unit_max
 from jaxbilevel._model.arrays import concatenated, namespace
 from jaxbilevel._model.problem import Problem, leader_sign
-from jaxbilevel._model.scenarios import Ties, tie_sign
+from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._model.tolerances import simplex_tolerances
 
 

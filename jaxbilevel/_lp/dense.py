@@ -11,12 +11,15 @@ from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, Tableau, gene
 from jaxbilevel._kernels.simplex import Vertices, dual_simplex, lanes_per_chunk
 from jaxbilevel._linear.scaling import cost_sizes
 from jaxbilevel._lp import highs
+from jaxbilevel._lp.engine import Lanes
+from jaxbilevel._model.clock import check_time
 from jaxbilevel._runtime.devices import run_blocks
 
 COMPILE_WORK = 5e8
 """The `work` that NumPy gets through in about the time of one compilation."""
 
 _EAGER_ENTRIES = 1 << 19
+_GATHERED_ENTRIES = 1 << 23
 _FEW_PROGRAMS = 12
 _STATUS_OF = {
     highs.Verdict.OPTIMAL: ResponseStatus.OPTIMAL,
@@ -33,6 +36,25 @@ class Optima(NamedTuple):
     multipliers: Float[np.ndarray, "programs costs m"]
 
 
+class DenseEngine:
+    """The batched dual simplex, on a stack of matrices with rows of length about one."""
+
+    def __init__(self, matrices: Float[np.ndarray, "matrices m n"]) -> None:
+        self._matrices = matrices
+
+    def solve(self, lanes: Lanes, *, expected: float = 0) -> Vertices:
+        """The optimal vertex of each LP. One that does not converge says so in its status."""
+        count, m, n = self._matrices.shape
+        compiled = work(max(expected, len(lanes.rhs)), m, n) > COMPILE_WORK
+        step = _GATHERED_ENTRIES // ((m + 2 * n) * (1 if count == 1 else n))
+        parts = []
+        for part in slices(max(len(lanes.rhs), 1), step):
+            rows = self._matrices[0 if count == 1 else lanes.matrix[part]]
+            lp = Programs(rows, lanes.rhs[part], lanes.costs[part, 0], lanes.costs[part, 1:])
+            parts.append(run_simplex(lp, lanes.size[part], compiled=compiled))
+        return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 def work(lanes: float, m: int, n: int) -> float:
     """About how many numbers a batch of LPs touches: n pivots on a tableau each."""
     return lanes * n * (n + 4) * (m + n + 8)
@@ -46,8 +68,11 @@ def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) 
         compiled = work(lanes, m, n) > COMPILE_WORK
     chunk = lanes_per_chunk(m, n)
     if compiled and lanes >= min(chunk, _FEW_PROGRAMS):
-        per_lane = lp.rows.ndim == 3
-        shared, own = ((), lp) if per_lane else ((lp.rows, lp.tie_costs), (lp.rhs, lp.cost))
+        # An array without the lane axis goes to the device once, and the others block by block.
+        lane_ranks = Programs(3, 2, 2, 3)
+        arrays = list(zip(lp, lane_ranks, strict=True))
+        shared = Programs(*(None if array.ndim == rank else array for array, rank in arrays))
+        own = Programs(*(array if array.ndim == rank else None for array, rank in arrays))
         chunks = min(16, power_of_two_below(COMPILE_WORK / 4 / work(chunk, m, n)))
         block = chunk_size(chunks * chunk, 8 * (m + 2 * n) * (n + 4))
         return run_blocks(_simplex_kernel, shared, (own, size), block)
@@ -114,10 +139,10 @@ def highs_model(rows: Float[np.ndarray, "m n"], rhs: Float[np.ndarray, " m+2*n"]
 def _simplex_kernel(shared: Any, lanes: Any) -> Vertices:
     def solve(chunk: Any) -> Vertices:
         own, size = chunk
-        lp = Programs(shared[0], own[0], own[1], shared[1]) if shared else own
+        lp = Programs(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
         return dual_simplex(lp, size)[0]
 
-    rows = shared[0] if shared else lanes[0].rows
+    rows = lanes[0].rows if shared.rows is None else shared.rows
     return map_chunks(solve, lanes, lanes_per_chunk(*rows.shape[-2:]))
 
 
@@ -129,6 +154,7 @@ def _lanes(lp: Programs, index: Any) -> Programs:
 def _pivot_eagerly(lp: Programs, tableau: Tableau, max_steps: int) -> Tableau:
     """Pivot until every lane is idle, dropping the idle ones whenever they are half."""
     while 2 * tableau.active.sum() > len(tableau.active):
+        check_time()
         tableau = pivot(lp, tableau, max_steps)
     busy = np.flatnonzero(tableau.active)
     if len(busy):

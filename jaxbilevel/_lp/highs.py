@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbilevel._linear.scaling import cost_sizes
-from jaxbilevel._model import tolerances
+from jaxbilevel._model import clock, tolerances
 from jaxbilevel._model.errors import InputError, NumericalError
 
 
@@ -33,6 +33,7 @@ class Answer(NamedTuple):
     """Of the rows; positive where an upper limit is active."""
 
 
+_CLOCK_SLACK = 0.05  # HiGHS has a clock of its own, and may stop just before ours
 _STATUS = highspy.HighsModelStatus
 _VERDICTS = {
     _STATUS.kOptimal: Verdict.OPTIMAL,
@@ -59,7 +60,7 @@ class Model:
         self._n = n = rows.shape[1]
         self._columns = np.arange(n, dtype=np.int32)
         self._highs = highs = _silent_highs()
-        is_mip = integer is not None and bool(integer.any())
+        self._is_mip = is_mip = integer is not None and bool(integer.any())
         highs.setOptionValue("presolve", "on" if is_mip else "off")
         highs.setOptionValue("primal_feasibility_tolerance", tolerances.FEASIBILITY)
         highs.setOptionValue("dual_feasibility_tolerance", tolerances.FEASIBILITY)
@@ -68,6 +69,7 @@ class Model:
         self.add_rows(rows, row_upper, row_lower)
         if integer is not None and is_mip:
             highs.setOptionValue("mip_rel_gap", 0.0)
+            highs.setOptionValue("mip_abs_gap", 0.0)  # the default fakes a proof on small values
             highs.setOptionValue("mip_feasibility_tolerance", integrality)
             highs.changeColsIntegrality(n, self._columns, integer.astype(np.uint8))
 
@@ -92,14 +94,28 @@ class Model:
         n = self._n
         self._highs.changeColsBounds(n, self._columns, _filled(lower, n), _filled(upper, n))
 
+    def set_row_bounds(self, lower: Any, upper: Any) -> None:
+        """Replace the limits of all rows."""
+        m = self._highs.getNumRow()
+        rows = np.arange(m, dtype=np.int32)
+        self._highs.changeRowsBounds(m, rows, _filled(lower, m), _filled(upper, m))
+
     def minimise(self, cost: Float[np.ndarray, " n"], time_limit: float = np.inf) -> Answer:
-        """Solve for this cost. An unclear outcome is retried from scratch, then raised."""
+        """Solve for this cost. An unclear outcome is retried from scratch, then raised.
+
+        `time_limit` ends this solve with a verdict. The deadline of the clock raises `TimeUp`.
+        """
+        clock.check_time()
         highs = self._highs
         size = cost_sizes(np.append(cost, 0.0))[0]  # HiGHS's tolerances are absolute
         highs.changeColsCost(self._n, self._columns, _filled(cost / size, self._n))
-        highs.setOptionValue("time_limit", highs.getRunTime() + max(time_limit, 0.0))
+        # The simplex compares its limit with the time of all runs so far, a MIP with its own.
+        spent = 0.0 if self._is_mip else highs.getRunTime()
+        highs.setOptionValue("time_limit", spent + max(min(time_limit, clock.seconds_left()), 0.0))
         highs.run()
         verdict = _VERDICTS.get(highs.getModelStatus()) or self._retry()
+        if verdict is Verdict.TIME_LIMIT and clock.seconds_left() < _CLOCK_SLACK:
+            raise clock.TimeUp
         if verdict is not Verdict.OPTIMAL:
             value = -np.inf if verdict is Verdict.UNBOUNDED else np.inf
             return Answer(verdict, value, np.full(self._n, np.nan), np.zeros(highs.getNumRow()))

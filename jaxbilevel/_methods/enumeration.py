@@ -19,9 +19,9 @@ from jaxbilevel._methods.common.slopes import function_value
 from jaxbilevel._methods.common.task import Method, Task
 from jaxbilevel._model import limits, tolerances
 from jaxbilevel._model.arrays import check_count
+from jaxbilevel._model.cost_rows import Scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError, NumericalError
-from jaxbilevel._model.scenarios import Scenarios
 from jaxbilevel._objectives.decisions import at_points
 from jaxbilevel._objectives.expectation import exact_objective
 from jaxbilevel._presolve.reduced import generic_interior_x

@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,23 +20,46 @@ if TYPE_CHECKING:
 else:
     Array = jax.Array | np.ndarray
 
+ArrayLike: TypeAlias = Any
+"""What a user may pass for an array, before it is checked: nested lists, or any library's array."""
 
-def is_traced(tree: Any) -> bool:
+PyTree: TypeAlias = Any
+"""Any nest of arrays that JAX can flatten."""
+
+
+def stored_leaves(tree: PyTree) -> list[Array]:
+    """The leaves of a tree, without the sparse matrices that flattening would make dense."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "_dense_arrays"))
+    return [
+        leaf
+        for node in nodes
+        for leaf in (node._dense_arrays() if hasattr(node, "_dense_arrays") else (node,))
+    ]
+
+
+def is_traced(tree: PyTree) -> bool:
     """Whether a JAX transformation hides any of the numbers in `tree`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return type(tree) is not np.ndarray and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in stored_leaves(tree)
+    )
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if there is any JAX array, else NumPy, which needs no compilation."""
     for tree in trees:
         if type(tree) is not np.ndarray:
-            for leaf in jax.tree.leaves(tree):
+            for leaf in _leaves_of(tree):
                 if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
                     return jnp
     return np
 
 
-def working_dtype(*arrays: Any) -> np.dtype:
+def _leaves_of(tree: PyTree) -> list[Array]:
+    # The eager simplex asks for the namespace of its tuples at every step, so they go the fast way.
+    return tree._dense_arrays() if hasattr(tree, "_dense_arrays") else jax.tree.leaves(tree)
+
+
+def working_dtype(*arrays: Array) -> np.dtype:
     """The widest float among the JAX arrays, at least float32; JAX's default if there is none."""
     floats = [
         array.dtype.itemsize
@@ -45,7 +69,7 @@ def working_dtype(*arrays: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if max(floats, default=8) == 8 else np.float32)
 
 
-def in_precision_of(x: Any, tree: Any) -> tuple[Any, Any]:
+def in_precision_of(x: Array, tree: PyTree) -> tuple[Array, PyTree]:
     """`x` and the floats of `tree`, in the precision that `x` asks for."""
     dtype = working_dtype(x)
     return x.astype(dtype), jax.tree.map(
@@ -54,13 +78,13 @@ def in_precision_of(x: Any, tree: Any) -> tuple[Any, Any]:
     )
 
 
-def concatenated(arrays: list[Any], axis: int) -> Any:
+def concatenated(arrays: list[Array], axis: int) -> Array:
     """Concatenate arrays of mixed origin and precision."""
     xp = namespace(arrays)
     return xp.concatenate([xp.asarray(array, float) for array in arrays], axis=axis)
 
 
-def as_point(field: str, value: Any, n: int) -> Float[Array, " n"]:
+def as_point(field: str, value: ArrayLike, n: int) -> Float[Array, " n"]:
     """One argument of a traceable function. Its shape is checked, and its values are not."""
     try:
         point = value if isinstance(value, jax.Array) else np.asarray(value)
@@ -77,7 +101,7 @@ def as_point(field: str, value: Any, n: int) -> Float[Array, " n"]:
     return point.reshape(n)
 
 
-def as_floats(field: str, value: Any, *, infinite: bool = False) -> Any:
+def as_floats(field: str, value: ArrayLike, *, infinite: bool = False) -> Array:
     """A read-only float64 copy of `value`, checked to be finite. Traced values stay traced."""
     if value is None:
         raise InputError(f"{field} is None. Give an array of real numbers.")
@@ -111,7 +135,7 @@ def as_floats(field: str, value: Any, *, infinite: bool = False) -> Any:
     return array
 
 
-def as_vector(field: str, value: Any, length: int | None = None, per: str = "") -> Any:
+def as_vector(field: str, value: ArrayLike, length: int | None = None, per: str = "") -> Array:
     """A checked vector. A scalar, one row or one column will do."""
     array = as_floats(field, value)
     if sum(size > 1 for size in array.shape) > 1:
@@ -121,20 +145,7 @@ def as_vector(field: str, value: Any, length: int | None = None, per: str = "") 
     return array.reshape(-1)
 
 
-def as_matrix(field: str, value: Any, shape: tuple[int, int], rhs: str, columns: str) -> Any:
-    """A checked matrix with one row per entry of `rhs`; zero if `value` is None."""
-    array = as_floats(field, np.zeros(shape) if value is None else value)
-    if array.size == 0 and shape[0] == 0:
-        return array.reshape(shape)
-    if array.shape != shape:
-        raise InputError(
-            f"{field} has shape {array.shape}, but it needs {shape}: one row per entry of {rhs} "
-            f"and one column per entry of {columns}."
-        )
-    return array
-
-
-def as_bounds(field: str, value: Any, n: int) -> Float[Array, "n 2"]:
+def as_bounds(field: str, value: ArrayLike, n: int) -> Float[Array, "n 2"]:
     """Bounds in the style of `scipy.optimize.linprog`, as one (low, high) row per variable."""
     usage = f"{field} must be one (low, high) pair, or {n} of them, with None for no limit."
 
@@ -163,13 +174,13 @@ def as_bounds(field: str, value: Any, n: int) -> Float[Array, "n 2"]:
     return bounds
 
 
-def check_choice(field: str, value: Any, choices: tuple[str, ...]) -> None:
+def check_choice(field: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse a value that is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{field} must be {' or '.join(map(repr, choices))}, not {value!r}.")
 
 
-def check_count(field: str, value: Any, minimum: int = 1) -> None:
+def check_count(field: str, value: object, minimum: int = 1) -> None:
     """Refuse a value that is not a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{field} must be a whole number of at least {minimum}, not {value!r}.")

@@ -2,11 +2,17 @@
 
 from jaxbilevel._model.errors import SizeLimitError
 
-MAX_VARIABLES = 5_000
-"""Leader and follower variables together: a basis inverse is a dense square matrix."""
+MAX_VARIABLES = 100_000
+"""Leader and follower variables together. One LP of that size takes HiGHS seconds to minutes."""
+
+MAX_NONZEROS = 25_000_000
+"""The stored entries of a problem's matrices (300 MB). A dense matrix stores all of its own."""
+
+MAX_DENSE_VARIABLES = 5_000
+"""Variables wherever a basis inverse is a dense square matrix."""
 
 MAX_DENSE_ENTRIES = 25_000_000
-"""Rows times variables of a problem, which is stored dense (200 MB)."""
+"""Rows times variables wherever a matrix is made dense (200 MB)."""
 
 MAX_COST_ENTRIES = 250_000_000
 """Scenarios times follower variables in one cost sample (2 GB)."""
@@ -42,13 +48,24 @@ MAX_NESTING = 32
 """Levels of brackets in a JSON file. A problem needs four."""
 
 
-def check_problem_size(n_variables: int, n_rows: int) -> None:
-    """Refuse a problem that the dense kernels cannot hold."""
-    if n_variables > MAX_VARIABLES or n_variables * n_rows > MAX_DENSE_ENTRIES:
+def check_sparse_size(n_variables: int, n_nonzeros: int) -> None:
+    """Refuse a problem that is too large even in sparse form."""
+    if n_variables > MAX_VARIABLES or n_nonzeros > MAX_NONZEROS:
         raise SizeLimitError(
-            f"The problem has {n_variables:,} variables and {n_rows:,} rows, but the dense kernels "
-            f"take at most {MAX_VARIABLES:,} variables and {MAX_DENSE_ENTRIES:,} entries (rows × "
-            "variables). Aggregate the model, or use a sparse bilevel solver such as MibS."
+            f"The problem has {n_variables:,} variables and {n_nonzeros:,} stored entries, but the "
+            f"limits are {MAX_VARIABLES:,} variables and {MAX_NONZEROS:,} entries. Pass sparse "
+            "matrices, aggregate the model, or use a solver for one scenario such as MibS."
+        )
+
+
+def check_problem_size(n_variables: int, n_rows: int) -> None:
+    """Refuse a problem that has to be dense, and is too large for that."""
+    if n_variables > MAX_DENSE_VARIABLES or n_variables * n_rows > MAX_DENSE_ENTRIES:
+        raise SizeLimitError(
+            f"The problem has {n_variables:,} variables and {n_rows:,} rows, but this step is "
+            f"dense and takes at most {MAX_DENSE_VARIABLES:,} variables and {MAX_DENSE_ENTRIES:,} "
+            "entries (rows × variables). Aggregate the model, or build it from sparse matrices and "
+            "use solve, objective or outcomes."
         )
 
 

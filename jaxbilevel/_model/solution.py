@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._model.risk import CVaR
-from jaxbilevel._model.scenarios import Ties
+from jaxbilevel._model.ties import Ties
 
 
 class Status(enum.StrEnum):

@@ -11,11 +11,12 @@ from jaxbilevel._kernels.respond import scaled_follower
 from jaxbilevel._linear.scaling import unit_max
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import Array, as_vector
+from jaxbilevel._model.cost_rows import as_scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError, NumericalError
 from jaxbilevel._model.problem import Problem, is_coupling
-from jaxbilevel._model.scenarios import Ties, as_scenarios
 from jaxbilevel._model.solution import Solution
+from jaxbilevel._model.ties import Ties
 from jaxbilevel._objectives.objective import objective
 from jaxbilevel._parametric.followers import check_bounded, solve_followers
 

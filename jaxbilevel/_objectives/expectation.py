@@ -25,7 +25,7 @@ from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import MAX_FIBER_PIECES
 from jaxbilevel._model.problem import Problem, leader_sign
 from jaxbilevel._model.risk import CVaR
-from jaxbilevel._model.scenarios import Ties
+from jaxbilevel._model.ties import Ties
 from jaxbilevel._presolve.leader_set import extreme_points
 from jaxbilevel._presolve.presolve import presolve
 from jaxbilevel._presolve.reduced import Reduced, apply, generic_interior_x

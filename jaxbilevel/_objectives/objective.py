@@ -13,6 +13,7 @@ from jaxbilevel._kernels.solved import Solved
 from jaxbilevel._kernels.table import Table
 from jaxbilevel._linear.scaling import column_scales
 from jaxbilevel._model.arrays import check_count, concatenated, is_traced, namespace
+from jaxbilevel._model.cost_rows import as_scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import (
     InfeasibleError,
@@ -24,7 +25,7 @@ from jaxbilevel._model.errors import (
 from jaxbilevel._model.limits import MAX_TABLE_PIECES
 from jaxbilevel._model.problem import Problem, check_problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
-from jaxbilevel._model.scenarios import Ties, as_scenarios, tie_sign
+from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._model.tolerances import NEAR_ORIGIN
 from jaxbilevel._objectives.table import build_table
 from jaxbilevel._presolve.presolve import presolve

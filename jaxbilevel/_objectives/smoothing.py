@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbilevel._model.arrays import as_point, check_range, is_traced, working_dtype
+from jaxbilevel._model.cost_rows import as_scenarios
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem, check_problem, leader_sign
-from jaxbilevel._model.scenarios import as_scenarios
 from jaxbilevel._objectives.smoothed_follower import Outcomes, SmoothedFollower
 
 

@@ -9,7 +9,7 @@ from jaxbilevel._kernels.chunks import bucket
 from jaxbilevel._kernels.table import LEAST_WINNING_SCORE, SCENARIOS_PER_TILE, SLOTS_PER_TILE, Table
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError
-from jaxbilevel._model.scenarios import Ties
+from jaxbilevel._model.ties import Ties
 from jaxbilevel._parametric.followers import check_bounded, solve_followers
 from jaxbilevel._parametric.pieces import (
     Pieces,

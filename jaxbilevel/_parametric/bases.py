@@ -11,7 +11,7 @@ from jaxbilevel._kernels.pivoting import cheapest, normals, pick
 from jaxbilevel._kernels.respond import Follower
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError
-from jaxbilevel._model.scenarios import Ties
+from jaxbilevel._model.ties import Ties
 from jaxbilevel._presolve.reduced import Reduced
 
 

@@ -12,7 +12,7 @@ from jaxbilevel._kernels.respond import Follower
 from jaxbilevel._lp.polytopes import empty_rows, facets, packed, stack_rows
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError, SizeLimitError
-from jaxbilevel._model.scenarios import Ties, tie_sign
+from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._parametric.bases import (
     Bases,
     basis_keys,

@@ -12,7 +12,7 @@ from jaxbilevel._kernels.respond import Follower
 from jaxbilevel._linear.scaling import unit_costs, unit_max, unit_rows
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.problem import Problem, is_coupling, leader_sign
-from jaxbilevel._model.scenarios import Ties, tie_sign
+from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._presolve.elimination import System
 
 _NARROW = 16

@@ -4,6 +4,7 @@ import functools
 import itertools
 import os
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxbilevel._model import clock
 
 Kernel = Callable[[Any, Any], Any]
 
@@ -28,6 +31,7 @@ def run_blocks(kernel: Kernel, shared: Any, lanes: Any, block: int) -> Any:
     (shared,) = map_threads(lambda tree: _in_float64(jax.device_put, tree, whole), [shared])
 
     def run(start: int) -> Any:
+        clock.check_time()
         count = min(step, n - start)
         index = slice(start, start + step) if count == step else start + np.arange(step) % count
         result = compiled(shared, jax.device_put(jax.tree.map(lambda a: a[index], lanes), split))
@@ -46,7 +50,13 @@ def map_threads(function: Callable[[Any], Any], items: Any) -> list[Any]:
     JAX's state belongs to a thread, so the work also escapes any `jit` that the caller is in.
     """
     nested = threading.current_thread().name.startswith(__name__)
-    return list((map if nested else _pool().map)(function, items))
+    deadline = time.perf_counter() + clock.seconds_left()
+
+    def run(item: Any) -> Any:
+        with clock.until(deadline):
+            return function(item)
+
+    return list((map if nested else _pool().map)(run, items))
 
 
 def _in_float64(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -13,10 +13,10 @@ from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._methods.common import conditioning
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._model import tolerances
+from jaxbilevel._model.cost_rows import Scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, NumericalError
 from jaxbilevel._model.problem import active_box_bounds, coupling_matrix, layout, leader_sign
-from jaxbilevel._model.scenarios import Scenarios
 from jaxbilevel._model.solution import Progress, Solution, Status, relative_gap
 from jaxbilevel._objectives.objective import objective
 from jaxbilevel._parametric.followers import solve_followers

@@ -15,12 +15,13 @@ from jaxbilevel._methods.common.conditioning import explained
 from jaxbilevel._methods.common.monitor import Monitor, TimeUp
 from jaxbilevel._methods.common.task import FEATURES, Method, Task, batch_key
 from jaxbilevel._model.arrays import check_key, check_range, is_traced
+from jaxbilevel._model.cost_rows import Scenarios, as_scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, BilevelWarning, InputError
 from jaxbilevel._model.problem import Problem, leader_sign
 from jaxbilevel._model.risk import CVaR, as_risk
-from jaxbilevel._model.scenarios import Scenarios, Ties, as_scenarios, tie_sign
 from jaxbilevel._model.solution import Progress, Solution, Status
+from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._parametric.followers import check_bounded
 from jaxbilevel._presolve.presolve import attempt, grouped, presolve_many
 from jaxbilevel._presolve.reduced import Reduced

@@ -16,8 +16,8 @@ from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, InfeasibleError, InputError, UnboundedError
 from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
-from jaxbilevel._model.scenarios import Ties, tie_sign
 from jaxbilevel._model.solution import Solution, Status
+from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._objectives.decisions import (
     as_decision,
     breaks_coupling,

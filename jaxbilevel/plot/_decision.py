@@ -8,13 +8,14 @@ from jaxtyping import Float
 
 from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._model import tolerances
+from jaxbilevel._model.cost_rows import as_scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
-from jaxbilevel._model.scenarios import Ties, as_scenarios
 from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.text import abridged, printable
+from jaxbilevel._model.ties import Ties
 from jaxbilevel._objectives import decisions as computed
 from jaxbilevel._objectives.objective import objective
 from jaxbilevel.plot._axes import (

@@ -10,13 +10,14 @@ from jaxtyping import Float
 from jaxbilevel._geometry.chambers import chamber_complex
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import as_vector, check_count
+from jaxbilevel._model.cost_rows import as_scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import MAX_PLOTTED_CHAMBERS, MAX_PLOTTED_PIECES
 from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
-from jaxbilevel._model.scenarios import Ties, as_scenarios
 from jaxbilevel._model.solution import Solution
+from jaxbilevel._model.ties import Ties
 from jaxbilevel._objectives.decisions import objective_values, responses
 from jaxbilevel._parametric.pieces import scenario_pieces
 from jaxbilevel._presolve.presolve import presolve

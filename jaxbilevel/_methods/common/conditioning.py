@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._model import tolerances
+from jaxbilevel._model.cost_rows import Scenarios
 from jaxbilevel._model.errors import BilevelError, InputError, NumericalError, UnboundedError
-from jaxbilevel._model.scenarios import Scenarios
 
 _NO_PROOF = "so better decisions may be missed and nothing is proved."
 

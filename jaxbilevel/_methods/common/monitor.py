@@ -10,13 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._model import tolerances
+from jaxbilevel._model.clock import TimeUp
 from jaxbilevel._model.solution import Progress
 
 _HISTORY_SECONDS = 0.05
-
-
-class TimeUp(Exception):
-    """Raised by `Monitor.check` to unwind a method whose time has run out."""
 
 
 class Monitor:

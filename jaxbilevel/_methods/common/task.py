@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbilevel._methods.common.monitor import Monitor
+from jaxbilevel._model.cost_rows import Scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InfeasibleError
 from jaxbilevel._model.problem import leader_sign
 from jaxbilevel._model.risk import CVaR
-from jaxbilevel._model.scenarios import Scenarios, Ties
+from jaxbilevel._model.ties import Ties
 from jaxbilevel._presolve.reduced import Reduced
 from jaxbilevel._presolve.relaxation import high_point_value
 

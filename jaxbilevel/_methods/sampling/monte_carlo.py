@@ -23,6 +23,7 @@ from jaxbilevel._methods.sampling.regions import Cells, Chambers
 from jaxbilevel._methods.sampling.volume import Visits
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import check_choice, check_count, check_range
+from jaxbilevel._model.cost_rows import Scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import (
     BilevelError,
@@ -32,7 +33,6 @@ from jaxbilevel._model.errors import (
     UnboundedError,
 )
 from jaxbilevel._model.limits import MAX_FIBER_PIECES
-from jaxbilevel._model.scenarios import Scenarios
 from jaxbilevel._objectives.expectation import expectation_of, refuse_coupling
 from jaxbilevel._runtime import processes
 
