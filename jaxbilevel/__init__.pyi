@@ -4,6 +4,7 @@ from . import plot as plot
 from ._files.cvxpy_model import from_cvxpy as from_cvxpy
 from ._files.problems import load as load
 from ._files.problems import save as save
+from ._files.scenario_tables import load_scenarios as load_scenarios
 from ._geometry.chambers import chamber_complex as chamber_complex
 from ._geometry.faces import faces as faces
 from ._geometry.fiber_map import fiber_map as fiber_map
