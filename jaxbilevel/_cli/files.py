@@ -62,7 +62,7 @@ def generate(name: str, **options: Any) -> None:
         options["costs"] = "normal"
     file = _with_costs(file, options)
     if output is None:
-        click.echo(format_json(*file), nl=False)
+        click.echo(format_json(file.problem, file.costs, file.weights), nl=False)
     else:
         _write(file, output, options)
 

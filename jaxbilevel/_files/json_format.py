@@ -1,114 +1,247 @@
-"""Our own problem format: one JSON object whose keys are the keywords of `Problem`."""
+"""Our own problem format: one JSON object whose keys are the keywords of `Problem`.
 
-import json
-import re
-from collections import Counter
-from collections.abc import Collection
-from typing import Any, NamedTuple
+Version 2 adds sparse matrices, the follower's sense and row names, a leader with no variable, and
+the key `scenarios`. A file is written as version 1 wherever that can hold it in reasonable space.
+"""
+
+import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
-from jaxbilevel._files.text import line_error, quoted, suggestion
+from jaxbilevel._data.samples import as_sample
+from jaxbilevel._files.entries import Entries, entries_of
+from jaxbilevel._files.json_text import Json, check_keys, format_value, parse_value
+from jaxbilevel._files.problem_file import ProblemFile, holds_only_costs, with_scenarios
 from jaxbilevel._model import limits
-from jaxbilevel._model.arrays import as_floats, as_vector, check_choice
-from jaxbilevel._model.cost_rows import as_scenarios
+from jaxbilevel._model.arrays import ArrayLike, as_floats, as_vector, check_choice
 from jaxbilevel._model.distributions import Distribution, LogNormal, Normal, Sphere, Uniform
 from jaxbilevel._model.errors import InputError, SizeLimitError
-from jaxbilevel._model.problem import ARRAY_FIELDS, KEYWORDS, Problem
+from jaxbilevel._model.matrices import Matrix, is_sparse, to_dense
+from jaxbilevel._model.problem import ARRAY_FIELDS, KEYWORDS, MATRIX_FIELDS, Problem, stored
+from jaxbilevel._model.sample import bind
+from jaxbilevel._model.scenarios import RANKS, Scenarios
 
 FORMAT = "jaxbilevel-problem"
-VERSION = 1
+VERSION = 2
 
 # The class, its required parameters and its optional ones.
-_DISTRIBUTIONS: dict[str, tuple[Any, tuple[str, ...], tuple[str, ...]]] = {
+_DISTRIBUTIONS: dict[str, tuple[type, tuple[str, ...], tuple[str, ...]]] = {
     "sphere": (Sphere, (), ()),
     "normal": (Normal, ("mean",), ("std", "cov")),
     "uniform": (Uniform, ("low", "high"), ()),
     "lognormal": (LogNormal, ("median", "sigma"), ()),
 }
-
-
-class ProblemFile(NamedTuple):
-    """A problem, with the costs that its file names, if any."""
-
-    problem: Problem
-    costs: Distribution | Float[np.ndarray, "scenarios ny"] | None = None
-    weights: Float[np.ndarray, " scenarios"] | None = None
+_UNSUPPORTED = {
+    "C": "leader variables in the follower's cost",
+    "Q": "products of x and y in the leader's objective",
+    "R": "products of prices and y in the leader's objective",
+    "d_price": "the follower's prices in the leader's objective",
+}
+_KEYS_OF_VERSION_2 = ("follower_sense", "b_names", "b_eq_names", "scenarios")
+_WRITTEN_ZEROS = 1_000_000
+"""The zeros that a file spells out (5 MB) before its matrices are written as lists of entries."""
 
 
 def parse_json(text: str) -> ProblemFile:
-    """The problem and the costs in a JSON text."""
-    _check_nesting(text)
-    try:
-        fields = json.loads(text, object_pairs_hook=_without_repeats, parse_int=_integer)
-    except json.JSONDecodeError as error:
-        raise line_error(
-            error.lineno,
-            f"this is not valid JSON at column {error.colno}: {error.msg}. JSON has double quotes "
-            "and null for no limit, and neither comments nor a comma before a closing bracket.",
-        ) from None
+    """The problem and the random data in a JSON text."""
+    fields = parse_value(text)
     if not isinstance(fields, dict):
         raise InputError('The file must hold one JSON object, such as {"d_x": [1], "d_y": [1]}.')
     check_choice("format", fields.pop("format", FORMAT), (FORMAT,))
     _check_version(fields.pop("version", VERSION))
-    _check_keys("The problem", fields, ("d_x", "d_y"), (*KEYWORDS, "costs", "format", "version"))
+    _check_supported(fields)
+    optional = (*KEYWORDS, "costs", "scenarios", "format", "version")
+    check_keys("The problem", fields, ("d_x", "d_y"), optional)
     costs = fields.pop("costs", None)
-    problem = Problem(**fields)
-    return ProblemFile(problem, *_parse_costs(costs, problem.ny))
+    scenarios = fields.pop("scenarios", None)
+    matrices = {key: _parse_matrix(key, fields[key]) for key in MATRIX_FIELDS if key in fields}
+    problem = Problem(**fields | matrices)
+    if scenarios is None:
+        return _parse_costs(problem, costs)
+    if costs is not None:
+        raise InputError('The file has both costs and scenarios. Give the costs as "c" of those.')
+    return _parse_scenarios(problem, scenarios)
 
 
-def format_json(problem: Problem, costs: Any, weights: Any) -> str:
+def format_json(problem: Problem, costs: ArrayLike, weights: ArrayLike) -> str:
     """The JSON text of a problem, with one matrix row per line and no defaults."""
-    fields: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    fields |= {"name": problem.name} if problem.name else {}
-    fields |= {"sense": problem.sense, "x_names": problem.x_names, "y_names": problem.y_names}
+    fields: dict[str, Json] = {"name": problem.name} if problem.name else {}
+    fields["sense"] = problem.sense
+    if problem.follower_sense != "min":
+        fields["follower_sense"] = problem.follower_sense
+    for field in ("x_names", "y_names", "b_names", "b_eq_names"):
+        if getattr(problem, field):
+            fields[field] = getattr(problem, field)
+    dense = _fits_dense(problem)
     for field in ARRAY_FIELDS:
-        if getattr(problem, field) is None:
-            continue
-        array = np.asarray(getattr(problem, field), float)
-        if np.isfinite(array).any() and (field != "offset" or array):
-            fields[field] = np.where(np.isinf(array), np.array(None), array).tolist()
+        array = stored(problem, field)
+        if field in MATRIX_FIELDS:
+            fields |= _matrix_entry(problem, field, dense)
+        elif array is not None and not _is_default(field, np.asarray(array, float)):
+            fields[field] = _listed(array)
     if any(problem.x_integer):
         fields["x_integer"] = problem.x_integer
     if costs is not None or weights is not None:
-        fields["costs"] = _costs_entry(costs, weights, problem.ny)
-    return _layout(fields, "") + "\n"
+        fields |= _random_entry(problem, costs, weights)
+    is_version_1 = dense and problem.nx > 0 and fields.keys().isdisjoint(_KEYS_OF_VERSION_2)
+    return format_value({"format": FORMAT, "version": 1 if is_version_1 else 2} | fields) + "\n"
 
 
-def _parse_costs(entry: Any, ny: int) -> tuple[Any, Any]:
+def _check_version(version: Json) -> None:
+    if type(version) not in (int, float) or not version >= 1:
+        raise InputError(f"version must be the number 1 or {VERSION}, not {version!r}.")
+    if version > VERSION:
+        raise InputError(
+            f"The file has format version {version}, but this jaxbilevel reads up to version "
+            f"{VERSION}. Upgrade jaxbilevel."
+        )
+
+
+def _check_supported(fields: dict[str, Json]) -> None:
+    for key, meaning in _UNSUPPORTED.items():
+        if key in fields:
+            raise InputError(
+                f"The key {key!r} ({meaning}) is not supported. Both objectives must be linear in "
+                "x and y." + (" For the follower's cost, write 'c'." if key == "C" else "")
+            )
+
+
+def _parse_matrix(field: str, entry: Json) -> ArrayLike:
+    """A list of rows as it is, or the matrix that an object lists the entries of."""
+    if not isinstance(entry, dict):
+        return entry
+    check_keys(field, entry, ("shape", "row", "col", "data"), ())
+    value = as_vector(f"{field}.data", entry["data"])
+    rows, columns = _whole_numbers(f"{field}.shape", entry["shape"], 2, "axis", 2**53).tolist()
+    if rows > limits.MAX_NONZEROS or columns > limits.MAX_VARIABLES:
+        raise SizeLimitError(
+            f"{field} has shape ({rows:,}, {columns:,}), but the limits are "
+            f"{limits.MAX_NONZEROS:,} rows and {limits.MAX_VARIABLES:,} variables. Check the shape."
+        )
+    row = _whole_numbers(f"{field}.row", entry["row"], len(value), "entry of data", rows)
+    column = _whole_numbers(f"{field}.col", entry["col"], len(value), "entry of data", columns)
+    # Entries of one position add up, as they do in the SciPy array that was probably exported.
+    positions, position_of = np.unique(row * columns + column, return_inverse=True)
+    row, column = np.divmod(positions, max(columns, 1))
+    return Entries((rows, columns), row, column, np.bincount(position_of, value)).matrix()
+
+
+def _whole_numbers(
+    field: str, entry: Json, length: int, per: str, end: int
+) -> Int[np.ndarray, " length"]:
+    numbers = as_vector(field, entry, length, per)
+    for i in np.flatnonzero((numbers < 0) | (numbers >= end) | (numbers % 1 != 0))[:1]:
+        raise InputError(
+            f"{field}[{i}] is {numbers[i]:g}, but it must be a whole number below {end:,}. "
+            "Count from 0."
+        )
+    return numbers.astype(np.int64)
+
+
+def _parse_costs(problem: Problem, entry: Json) -> ProblemFile:
     if entry is None:
-        return None, None
+        return ProblemFile(problem)
     if isinstance(entry, str):
         entry = {"distribution": entry}
     if not isinstance(entry, dict):
         entry = {"scenarios": entry}
     if "distribution" not in entry:
-        _check_keys("costs", entry, ("scenarios",), ("weights", "distribution"))
+        check_keys("costs", entry, ("scenarios",), ("weights", "distribution"))
         weights = entry.get("weights")
-        costs = as_scenarios(entry["scenarios"], weights, ny).costs
-        return costs, None if weights is None else as_vector("weights", weights)
+        costs = as_sample(problem, entry["scenarios"], weights).c
+        weights = None if weights is None else as_vector("weights", weights)
+        return ProblemFile(problem, costs, weights)
     check_choice("costs.distribution", entry["distribution"], tuple(_DISTRIBUTIONS))
     kind, required, optional = _DISTRIBUTIONS[entry["distribution"]]
-    _check_keys("costs", entry, required, (*optional, "distribution"))
+    check_keys("costs", entry, required, (*optional, "distribution"))
     parameters = {}
     for key in entry.keys() - {"distribution"}:
         value = as_floats(f"costs.{key}", entry[key])
         if key != "cov":
-            value = value if value.ndim else np.full(ny, value)
-            value = as_vector(f"costs.{key}", value, ny, "entry of d_y")
+            value = value if value.ndim else np.full(problem.ny, value)
+            value = as_vector(f"costs.{key}", value, problem.ny, "entry of d_y")
         parameters[key] = value
-    return Sphere(ny) if kind is Sphere else kind(**parameters), None
+    return ProblemFile(problem, Sphere(problem.ny) if kind is Sphere else kind(**parameters))
 
 
-def _costs_entry(costs: Any, weights: Any, ny: int) -> dict[str, Any]:
-    if not isinstance(costs, Distribution):
-        entry = {"scenarios": as_scenarios(costs, weights, ny).costs.tolist()}
+def _parse_scenarios(problem: Problem, entry: Json) -> ProblemFile:
+    if not isinstance(entry, dict) or not entry:
+        raise InputError('scenarios must be an object of arrays, such as {"b": [[1], [2]]}.')
+    _check_supported(entry)
+    check_keys("scenarios", entry, (), (*RANKS, "weights"))
+    scenarios = Scenarios(**entry)
+    _check_shapes(problem, scenarios)
+    return with_scenarios(problem, scenarios)
+
+
+def _check_shapes(problem: Problem, scenarios: Scenarios) -> None:
+    """The follower's cost may be missing from a file, to be given when it is solved."""
+    bind(problem.replace(c=np.zeros(problem.ny)) if problem.c is None else problem, scenarios)
+
+
+def _fits_dense(problem: Problem) -> bool:
+    """Whether lists of rows take reasonable space, within the limits of version 1."""
+    variables = problem.nx + problem.ny
+    rows = sum(len(getattr(problem, rhs)) for rhs in ("b", "b_eq", "b_leader", "b_leader_eq"))
+    if variables > limits.MAX_DENSE_VARIABLES or rows * variables > limits.MAX_DENSE_ENTRIES:
+        return False
+    matrices = (stored(problem, field) for field in MATRIX_FIELDS)
+    nonzeros = sum(_count_nonzeros(matrix) for matrix in matrices if matrix is not None)
+    # A listed entry takes about as much space as four zeros.
+    return rows * variables - nonzeros <= max(_WRITTEN_ZEROS, 4 * nonzeros)
+
+
+def _count_nonzeros(matrix: Matrix) -> int:
+    return matrix.nnz if is_sparse(matrix) else int(np.count_nonzero(matrix))
+
+
+def _matrix_entry(problem: Problem, field: str, dense: bool) -> dict[str, Json]:
+    matrix = stored(problem, field)
+    # The right-hand side needs some matrix beside it, even if the leader has no variable.
+    is_needed = field in ("A_leader", "A_leader_eq") and matrix.shape[0] > 0
+    if matrix is None or (math.prod(matrix.shape) == 0 and not is_needed):
+        return {}
+    if dense:
+        return {field: _listed(to_dense(matrix))}
+    shape, row, column, value = entries_of(matrix)
+    listed = {"shape": shape, "row": row.tolist(), "col": column.tolist(), "data": value.tolist()}
+    return {field: listed}
+
+
+def _is_default(field: str, array: np.ndarray) -> bool:
+    if field == "offset":
+        return not array
+    return field != "d_x" and not np.isfinite(array).any()
+
+
+def _listed(array: ArrayLike) -> Json:
+    """Nested lists, with null for no limit."""
+    array = np.asarray(array, float)
+    return np.where(np.isinf(array), np.array(None), array).tolist()
+
+
+def _random_entry(problem: Problem, costs: ArrayLike, weights: ArrayLike) -> dict[str, Json]:
+    if isinstance(costs, Distribution):
         if weights is not None:
-            entry["weights"] = as_vector("weights", weights).tolist()
-        return entry
+            raise InputError(
+                "weights belong to listed scenarios. Leave them out for a distribution."
+            )
+        return {"costs": _distribution_entry(costs, problem.ny)}
+    if not isinstance(costs, Scenarios):
+        costs = Scenarios(c=as_sample(problem, costs, weights).c)
     if weights is not None:
-        raise InputError("weights belong to listed scenarios. Leave them out for a distribution.")
+        if costs.weights is not None:
+            raise InputError("weights is given, and the scenarios have their own. Keep one.")
+        costs = costs.replace(weights=weights)
+    _check_shapes(problem, costs)
+    arrays = {key: _listed(array) for key, array in vars(costs).items() if array is not None}
+    if holds_only_costs(costs):
+        return {"costs": {"scenarios": arrays.pop("c")} | arrays}
+    return {"scenarios": arrays} if arrays else {}
+
+
+def _distribution_entry(costs: Distribution, ny: int) -> dict[str, Json]:
     if costs.ny != ny:
         raise InputError(f"costs is {costs!r}, but the problem has ny={ny}. Make them agree.")
     for name, (kind, required, optional) in _DISTRIBUTIONS.items():
@@ -117,59 +250,3 @@ def _costs_entry(costs: Any, weights: Any, ny: int) -> dict[str, Any]:
             listed = {key: value.tolist() for key, value in values.items() if value is not None}
             return {"distribution": name} | listed
     raise InputError(f"A file cannot name the distribution {costs!r}. Save a sample of it.")
-
-
-def _layout(value: Any, indent: str) -> str:
-    inner = indent + "  "
-    if isinstance(value, dict):
-        entries = (f'{inner}"{key}": {_layout(entry, inner)}' for key, entry in value.items())
-        return "{\n" + ",\n".join(entries) + f"\n{indent}}}"
-    if isinstance(value, list) and isinstance(value[0], list):
-        return "[\n" + ",\n".join(inner + _layout(row, inner) for row in value) + f"\n{indent}]"
-    text = json.dumps(value, ensure_ascii=False, allow_nan=False)
-    return text.encode(errors="backslashreplace").decode()
-
-
-def _check_nesting(text: str) -> None:
-    depth = 0
-    for token in re.finditer(r'"(?:[^"\\]++|\\.)*+"?|([\[{])|([\]}])', text):
-        depth += bool(token[1]) - bool(token[2])
-        if depth > limits.MAX_NESTING:
-            raise SizeLimitError(
-                f"The brackets nest more than {limits.MAX_NESTING} deep, which is the limit. "
-                "Write each matrix as a list of rows."
-            )
-
-
-def _integer(digits: str) -> int | float:
-    return int(digits) if len(digits) < 16 else float(digits)  # long ones would be object arrays
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    for key, count in Counter(key for key, _ in pairs).most_common(1):
-        if count > 1:
-            raise InputError(f"The key {quoted(key)} appears {count} times. Keep one.")
-    return dict(pairs)
-
-
-def _check_version(version: Any) -> None:
-    if type(version) not in (int, float) or not version >= 1:
-        raise InputError(f"version must be the number {VERSION}, not {version!r}.")
-    if version > VERSION:
-        raise InputError(
-            f"The file has format version {version}, but this jaxbilevel reads version {VERSION}. "
-            "Upgrade jaxbilevel."
-        )
-
-
-def _check_keys(
-    owner: str, fields: dict[str, Any], required: Collection[str], optional: Collection[str]
-) -> None:
-    known = list(dict.fromkeys([*required, *optional]))
-    for key in fields:
-        if key not in known:
-            remedy = suggestion(key, known) or f" The keys are {', '.join(known)}."
-            raise InputError(f"{owner} has the unknown key {quoted(key)}.{remedy}")
-    for key in required:
-        if key not in fields:
-            raise InputError(f"{owner} lacks the key {key!r}. Add it.")

@@ -66,9 +66,11 @@ def split_levels(
     )
 
 
-def relaxed(program: LinearProgram) -> LinearProgram:
+def relaxed(program: LinearProgram, columns: list[int]) -> LinearProgram:
     """The same program with continuous variables."""
-    return program._replace(integer=np.zeros_like(program.integer))
+    integer = program.integer.copy()
+    integer[columns] = False
+    return program._replace(integer=integer)
 
 
 def with_coupling_in_follower(problem: Problem) -> Problem:

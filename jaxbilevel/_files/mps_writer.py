@@ -25,6 +25,11 @@ _BLOCKS: tuple[tuple[Any, ...], ...] = (
 )
 
 
+def auxiliary_path(model: Path) -> Path:
+    """Where the auxiliary file of a model is written."""
+    return plain_name(model).with_suffix(".aux")
+
+
 def write_pair(problem: Problem, path: Path) -> None:
     """Write `path` and the `.aux` file beside it, and warn of what they cannot hold."""
     rows, matrix, rhs = _rows(problem)
@@ -35,7 +40,7 @@ def write_pair(problem: Problem, path: Path) -> None:
     model = _model_lines(problem, title, columns, rows, matrix, rhs, bounds)
     auxiliary = _auxiliary_lines(problem, title, columns, list(rows), _blanked(path.name))
     # Neither file is replaced until both are written.
-    with atomic_file(path) as model_file, atomic_file(plain_name(path).with_suffix(".aux")) as aux:
+    with atomic_file(path) as model_file, atomic_file(auxiliary_path(path)) as aux:
         model_file.write(packed_for(path, "\n".join(model) + "\n"))
         model_file.flush()
         aux.write(("\n".join(auxiliary) + "\n").encode())

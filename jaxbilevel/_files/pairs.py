@@ -14,15 +14,15 @@ from jaxbilevel._files.auxiliary import (
 from jaxbilevel._files.levels import relaxed, split_levels
 from jaxbilevel._files.lp_guard import parse_lp
 from jaxbilevel._files.mps_guard import parse_mps
+from jaxbilevel._files.problem_file import ProblemFile
 from jaxbilevel._files.text import plain_name, read_text, reading, warn
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.problem import Problem
 
 _MODEL_SUFFIXES = (".mps", ".mps.gz", ".lp", ".lp.gz")
 _AUXILIARY_SUFFIXES = (".aux", ".txt", ".aux.gz", ".txt.gz")
 
 
-def read_pair(path: Path, text: str, aux: Path | None, relax_integers: bool) -> Problem:
+def read_pair(path: Path, text: str, aux: Path | None, relax_follower: bool) -> ProblemFile:
     """The problem of which `path`, with content `text`, is either file."""
     if _model_format(path, text):
         model, aux = path, aux or _auxiliary_of(path)
@@ -59,12 +59,13 @@ def read_pair(path: Path, text: str, aux: Path | None, relax_integers: bool) -> 
         )
     program = program._replace(name=auxiliary.setting("@NAME") or program.name)
     with reading(model):
-        return split_levels(
-            relaxed(program) if relax_integers else program,
+        problem = split_levels(
+            relaxed(program, columns) if relax_follower else program,
             np.isin(np.arange(n), columns),
             np.isin(np.arange(m), rows),
             cost,
         )
+    return ProblemFile(problem, sources=(model, aux), kind="lp" if is_lp else "mps")
 
 
 def _model_format(path: Path, text: str) -> str | None:

@@ -1,12 +1,13 @@
 """Loading and saving problems, in the format that a file's name or content shows."""
 
+from pathlib import Path
 from typing import Any, Literal
 
 from jaxbilevel._files.atomic import packed_for, write_atomically
 from jaxbilevel._files.json_format import ProblemFile, format_json, parse_json
 from jaxbilevel._files.julia import parse_julia
 from jaxbilevel._files.levels import with_coupling_in_follower
-from jaxbilevel._files.mps_writer import write_pair
+from jaxbilevel._files.mps_writer import auxiliary_path, write_pair
 from jaxbilevel._files.pairs import read_pair
 from jaxbilevel._files.text import PathLike, as_path, plain_name, read_text, reading, warn
 from jaxbilevel._model.arrays import check_choice, is_traced
@@ -22,6 +23,7 @@ def load(
     box: float | None = None,
     aux: PathLike | None = None,
     relax_integers: bool = False,
+    relax_follower: bool = False,
     coupling: Coupling = "keep",
 ) -> Problem:
     """Read a problem from JSON, from MPS or LP with an auxiliary file, or from a `.jl` file.
@@ -30,12 +32,20 @@ def load(
         path: The file, which may be gzipped. Of a model and its auxiliary file, name either.
         box: Replaces every missing bound by ±`box`.
         aux: The auxiliary file, if it is not named like the model.
-        relax_integers: Makes the variables of both levels continuous. Without it, integer follower
-            variables are refused.
+        relax_integers: Makes the variables of both levels continuous.
+        relax_follower: Makes the follower's variables continuous, and keeps the leader's integers.
+            Without one of the two, integer follower variables are refused.
         coupling: `"keep"` leaves the leader's rows that hold follower variables with the leader.
             `"follower"` makes them rows of the follower, which is a different problem.
     """
-    file = read_problem(path, box=box, aux=aux, relax_integers=relax_integers, coupling=coupling)
+    file = read_problem(
+        path,
+        box=box,
+        aux=aux,
+        relax_integers=relax_integers,
+        relax_follower=relax_follower,
+        coupling=coupling,
+    )
     return file.problem
 
 
@@ -45,6 +55,7 @@ def read_problem(
     box: float | None = None,
     aux: PathLike | None = None,
     relax_integers: bool = False,
+    relax_follower: bool = False,
     coupling: Coupling = "keep",
 ) -> ProblemFile:
     """Like `load`, but with the costs that the file names."""
@@ -61,15 +72,22 @@ def read_problem(
                 raise InputError("Only MPS and LP files take an auxiliary file. Leave out --aux.")
             name = plain_name(path).stem
             found = ProblemFile(parse_julia(text, name)) if suffix == ".jl" else parse_json(text)
+        found = found._replace(sources=(path,), kind="julia" if suffix == ".jl" else "json")
     else:
         aux = None if aux is None else as_path(aux)
-        found = ProblemFile(read_pair(path, text, aux, relax_integers))
+        found = read_pair(path, text, aux, relax_integers or relax_follower)
     problem = found.problem
     if relax_integers:
         problem = problem.replace(x_integer=None)
     if coupling == "follower":
         problem = with_coupling_in_follower(problem)
     return found._replace(problem=problem if box is None else problem.with_box(box))
+
+
+def written_paths(path: PathLike) -> tuple[Path, ...]:
+    """Every file that `save` writes when it is given this path."""
+    path = as_path(path)
+    return (path, auxiliary_path(path)) if plain_name(path).suffix.lower() == ".mps" else (path,)
 
 
 def save(problem: Problem, path: PathLike, *, costs: Any = None, weights: Any = None) -> None:

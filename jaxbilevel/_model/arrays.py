@@ -153,6 +153,8 @@ def as_bounds(field: str, value: ArrayLike, n: int) -> Float[Array, "n 2"]:
         low, high = (None, None) if pair is None else pair
         return [-np.inf if low is None else low, np.inf if high is None else high]
 
+    if n == 0 and isinstance(value, list | tuple) and not value:
+        value = None
     if not (hasattr(value, "dtype") and value.dtype != object):
         try:
             each = value is not None and any(np.iterable(entry) for entry in value)

@@ -76,7 +76,7 @@ def test_json_keeps_a_distribution(tmp_path, costs):
 
 def test_json_keeps_weighted_scenarios(tmp_path):
     jb.save(PROBLEM, tmp_path / "p.json", costs=[[1, 2], [3, 4]], weights=[1, 3])
-    _, costs, weights = read_problem(tmp_path / "p.json")
+    _, costs, weights, *_ = read_problem(tmp_path / "p.json")
     assert (costs.tolist(), weights.tolist()) == ([[1, 2], [3, 4]], [1, 3])
 
 
@@ -110,7 +110,7 @@ def test_json_in_other_encodings(tmp_path, encoding):
     [
         ('"x_bound": [0, 1]', "Did you mean 'x_bounds'"),
         ('"d_y": [3]', "'d_y' appears 2 times"),
-        ('"version": 2', "version 2"),
+        ('"version": 3', "version 3"),
         ('"format": "other"', "format"),
         ('"c": [NaN]', r"c\[0\] is nan"),
         ('\n"c": [1,]', "line 2"),
