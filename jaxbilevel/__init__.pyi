@@ -28,6 +28,7 @@ from ._model.errors import MissingExtraError as MissingExtraError
 from ._model.errors import NumericalError as NumericalError
 from ._model.errors import SizeLimitError as SizeLimitError
 from ._model.errors import UnboundedError as UnboundedError
+from ._model.outcomes import Outcomes as Outcomes
 from ._model.problem import Problem as Problem
 from ._model.risk import CVaR as CVaR
 from ._model.scenarios import Scenarios as Scenarios

@@ -2,12 +2,16 @@
 
 import dataclasses
 import enum
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.outcomes import Outcomes
 from jaxbilevel._model.risk import CVaR
 from jaxbilevel._model.ties import Ties
 
@@ -67,6 +71,22 @@ class Solution:
     """The value and bound over time."""
     details: Any = dataclasses.field(default=None, repr=False)
     """What else the method found. Each method's documentation describes it."""
+    _outcomes: Callable[[], Outcomes] | None = dataclasses.field(default=None, repr=False)
+
+    @functools.cached_property
+    def outcomes(self) -> Outcomes:
+        """What the follower does at `x` in each scenario. It is computed on first use."""
+        if np.isnan(self.x).any() or not math.isfinite(self.value):
+            raise InputError(
+                "This solution has no outcomes, since no feasible decision was found before the "
+                "stop. Solve again with more time."
+            )
+        if self._outcomes is None:
+            raise InputError(
+                "This solution has no outcomes, since it holds no list of scenarios. Call "
+                "outcomes(problem, scenarios, solution.x) with some."
+            )
+        return self._outcomes()
 
     @property
     def gap(self) -> float:
