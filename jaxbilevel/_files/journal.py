@@ -3,13 +3,20 @@
 import contextlib
 import json
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from jaxbilevel._files.text import line_error, reading
 from jaxbilevel._model.errors import InputError
+
+try:
+    import fcntl
+except ImportError:  # Windows
+    fcntl = None  # type: ignore[assignment]
+
+Record = dict[str, Any]
+"""One run, as the JSON object of its line."""
 
 HEADER = {"format": "jaxbilevel-run", "version": 1}
 """How every line begins."""
@@ -21,8 +28,9 @@ class Journal:
     """An open results file. `records` holds the latest line of each key."""
 
     def __init__(self, path: Path, file: BinaryIO) -> None:
-        self._path, self._file = path, file
-        self.records: dict[str, dict[str, Any]] = {}
+        self._path = path
+        self._file = file
+        self.records: dict[str, Record] = {}
         file.seek(0)
         end = 0
         for number, line in enumerate(file, 1):
@@ -37,6 +45,7 @@ class Journal:
             end += len(line)
             if not line.endswith(b"\n"):
                 file.write(b"\n")
+                file.flush()
                 return
 
     def append(self, line: str) -> None:
@@ -46,12 +55,14 @@ class Journal:
             self._file.flush()
             os.fsync(self._file.fileno())
         except OSError as error:
+            with contextlib.suppress(OSError):  # closing tries to write the rest, and fails again
+                self._file.close()
             raise InputError(
                 f"Cannot write {self._path}: {error.strerror}. The same command goes on from here."
             ) from None
         self._keep(json.loads(line), 0)
 
-    def _keep(self, record: Any, number: int) -> None:
+    def _keep(self, record: object, number: int) -> None:
         if not isinstance(record, dict) or record.get("format") != HEADER["format"]:
             raise _foreign(number)
         if record.get("version") != HEADER["version"]:
@@ -73,7 +84,7 @@ def open_journal(path: Path) -> Iterator[Journal]:
             if path.exists() and not path.is_file():
                 raise InputError("A study reads its results back, so name an ordinary file.")
             file = stack.enter_context(path.open("a+b"))
-            _lock(file)
+            stack.enter_context(_locked(path, file))
             journal = Journal(path, file)
         yield journal
 
@@ -87,14 +98,22 @@ def _foreign(number: int) -> InputError:
     return line_error(number, "this is no run of a study. Remove the line, or name another file.")
 
 
-def _lock(file: BinaryIO) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
+@contextlib.contextmanager
+def _locked(path: Path, file: BinaryIO) -> Iterator[None]:
+    """Keep other studies out. The system releases either kind of lock when its process dies."""
+    with contextlib.ExitStack() as stack:
+        try:
+            if fcntl is not None:
+                # A lock on the file itself holds under each of its names, and leaves nothing.
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            else:
+                # On Windows that would shut out readers as well, so a second file is locked.
+                from filelock import FileLock
 
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError("Another study is writing here. Wait, or name another file.") from None
-    except OSError:  # some network file systems have no locks
-        pass
+                target = path.resolve()
+                stack.enter_context(FileLock(target.with_name(f".{target.name}.lock"), timeout=0))
+        except (BlockingIOError, TimeoutError):
+            raise InputError("Another study is writing here. Wait, or name another file.") from None
+        except OSError:  # some network file systems have no locks
+            pass
+        yield

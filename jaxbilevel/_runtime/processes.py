@@ -12,12 +12,17 @@ import json
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from types import FrameType
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxbilevel._kernels.chunks import bucket
+
+Item = TypeVar("Item")
+Sent = Any
+"""JSON values, which may hold NumPy arrays. Tuples may arrive as lists."""
 
 _ALONE = contextvars.ContextVar("alone", default=False)
 _ARRAY = "__npy__"
@@ -48,11 +53,8 @@ def process_share(n: int) -> range:
     return range(process_index(), n, process_count())
 
 
-def gather(data: Any) -> list[Any]:
-    """The `data` of every process, in their order: JSON values, which may hold NumPy arrays.
-
-    Numbers arrive exactly, NaN and infinities included. Tuples may arrive as lists.
-    """
+def gather(data: Sent) -> list[Sent]:
+    """The `data` of every process, in their order. Numbers arrive exactly, even NaN."""
     if process_count() == 1:
         return [data]
     from jax.experimental.multihost_utils import process_allgather
@@ -77,8 +79,9 @@ class Team:
 
     def __init__(self, errors: Sequence[type[BaseException]]) -> None:
         self._errors = (*errors, KeyboardInterrupt, RuntimeError)
-        self._interrupted = self._stopped = False
-        self._handler: Any = None
+        self._interrupted = False
+        self._stopped = False
+        self._handler: Callable[[int, FrameType | None], object] | int | None = None
 
     def __enter__(self) -> "Team":
         # Ctrl-C during an exchange would leave the others waiting, so it waits for the next.
@@ -86,7 +89,7 @@ class Team:
             self._handler = signal.signal(signal.SIGINT, self._interrupt)
         return self
 
-    def __exit__(self, _kind: Any, error: BaseException | None, _traceback: Any) -> None:
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         try:
             if error is None:
                 self._exchange([])
@@ -97,13 +100,13 @@ class Team:
             if self._handler is not None:
                 signal.signal(signal.SIGINT, self._handler)
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    def map(self, function: Callable[[Item], Sent], items: Sequence[Item]) -> Iterator[Sent]:
         """`function` of each item, in order and on every process, each computed by just one."""
         for start in range(0, len(items), process_count()):
             own = start + process_index()
             yield from self._exchange([function(items[own])] if own < len(items) else [])
 
-    def _exchange(self, results: list[Any]) -> list[Any]:
+    def _exchange(self, results: list[Sent]) -> list[Sent]:
         """The results of all processes, or the error that has stopped one."""
         stop = {"error": self._errors.index(KeyboardInterrupt), "message": ""}
         reports = gather(stop if self._interrupted else {"results": results})
@@ -112,13 +115,13 @@ class Team:
             raise self._errors[report["error"]](report["message"])
         return [result for report in reports for result in report["results"]]
 
-    def _interrupt(self, *_: Any) -> None:
+    def _interrupt(self, *_: object) -> None:
         if self._interrupted:  # a second Ctrl-C does not wait
             raise KeyboardInterrupt
         self._interrupted = True
 
 
-def _encoded(value: Any) -> Any:
+def _encoded(value: object) -> Sent:
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, np.ndarray | jax.Array):
@@ -128,7 +131,7 @@ def _encoded(value: Any) -> Any:
     return {_ARRAY: base64.b64encode(file.getvalue()).decode()}
 
 
-def _decoded(fields: dict[str, Any]) -> Any:
+def _decoded(fields: dict[str, Sent]) -> Sent:
     if list(fields) != [_ARRAY]:
         return fields
     return np.load(io.BytesIO(base64.b64decode(fields[_ARRAY])), allow_pickle=False)
