@@ -27,6 +27,7 @@ nav:
       - api.md
       - limits.md
       - benchmarks.md
+      - testing.md
       - paper.md
       - architecture.md
 

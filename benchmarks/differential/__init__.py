@@ -1,0 +1,7 @@
+"""Compares `solve` with an exact oracle. Run `python -m benchmarks.differential --help`."""
+
+from benchmarks.differential.case import Case
+from benchmarks.differential.generator import KINDS, draw
+from benchmarks.differential.oracle import Answer, solve_exactly
+
+__all__ = ["KINDS", "Answer", "Case", "draw", "solve_exactly"]

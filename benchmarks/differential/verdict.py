@@ -1,0 +1,117 @@
+"""Calls `solve` on a case, and judges what comes back against the exact answer."""
+
+import math
+import traceback
+import warnings
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import jaxbilevel as jb
+from benchmarks.differential.case import RANDOM_FIELDS, Case
+from benchmarks.differential.oracle import Answer, solve_exactly
+
+METHODS = {
+    "automatic": lambda: None,
+    "branch-and-bound": lambda: jb.BranchAndBound(),
+    "enumeration": lambda: jb.Enumeration(),
+}
+FAULTS = ("wrong status", "wrong value", "invalid bound", "wrong x", "refusal", "crash")
+
+TOLERANCE = 1e-6
+"""On values and bounds, relative to max(1, |optimum|)."""
+
+GAP = 1e-6
+"""The gap that the status "optimal" promises. A value may be worse by this much more."""
+
+ROUNDING = 1e-9
+ROUNDING_STEPS = 64
+"""A returned x stands for every point within ROUNDING and this many floats of it."""
+
+
+class Verdict(NamedTuple):
+    """One of `FAULTS` with its evidence, or no fault."""
+
+    fault: str | None = None
+    detail: str = ""
+
+
+def check(case: Case, answer: Answer, method: str = "automatic", seconds: float = 30) -> Verdict:
+    """Solve a case with the library, and judge the result."""
+    try:
+        solution = _solve(case, method, seconds)
+    except jb.InfeasibleError as error:
+        return _judge_status("infeasible", str(error), answer)
+    except jb.UnboundedError as error:
+        return _judge_status("unbounded", str(error), answer)
+    except jb.BilevelError as error:
+        return Verdict("refusal", f"{type(error).__name__}: {error}")
+    except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        return Verdict("crash", f"{error!r} at {Path(frame.filename).name}:{frame.lineno}")
+    return judge(case, answer, solution)
+
+
+def judge(case: Case, answer: Answer, solution: jb.Solution) -> Verdict:
+    """Judge a solution. One without a proof is a refusal, unless it is wrong as well."""
+    proved = solution.status == "optimal"
+    has_value = math.isfinite(solution.value)
+    report = f"{solution.status}, value {solution.value!r}, bound {solution.bound!r}"
+    if answer.value is None:
+        if proved or (has_value and answer.statuses == ("infeasible",)):
+            return _judge_status(solution.status, report, answer)
+        return Verdict("refusal", f"{report}; it is {' or '.join(answer.statuses)}")
+
+    report += f"; the optimum is {float(answer.value)!r}"
+    sign = 1 if case.problem.sense == "min" else -1
+    scale = max(1.0, abs(float(answer.value)))
+    excess = sign * (solution.value - float(answer.value)) / scale
+    if (has_value and excess < -TOLERANCE) or (proved and not abs(excess) <= TOLERANCE + GAP):
+        return Verdict("wrong value", report)
+    bound_excess = sign * (solution.bound - float(answer.value)) / scale
+    if not bound_excess <= TOLERANCE or (proved and solution.gap > GAP):
+        return Verdict("invalid bound", report)
+    if has_value and (flaw := _flaw_of_x(case, answer, solution, sign)):
+        return Verdict("wrong x", f"x = {solution.x.tolist()} {flaw}; {report}")
+    return Verdict() if proved else Verdict("refusal", f"{report}. {solution.message}")
+
+
+def _solve(case: Case, method: str, seconds: float) -> jb.Solution:
+    scenarios = case.scenarios
+    options = {"ties": case.ties, "risk": case.risk, "time_limit": seconds}
+    given = [field for field in RANDOM_FIELDS if getattr(scenarios, field) is not None]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jb.BilevelWarning)
+        if given == ["c"]:
+            options["weights"] = scenarios.weights
+            return jb.solve(case.problem, scenarios.c, METHODS[method](), **options)
+        return jb.solve(case.problem, scenarios, METHODS[method](), **options)
+
+
+def _judge_status(status: str, message: str, answer: Answer) -> Verdict:
+    if status in answer.statuses:
+        return Verdict()
+    truth = " or ".join(answer.statuses)
+    if answer.value is not None:
+        truth += f" at {float(answer.value)!r}"
+    return Verdict("wrong status", f"{status}, but it is {truth}: {message}")
+
+
+def _flaw_of_x(case: Case, answer: Answer, solution: jb.Solution, sign: int) -> str | None:
+    """Why no point within rounding of x is feasible and as good as reported, if none is."""
+    x = solution.x.tolist()
+    if len(x) != case.problem.nx or not all(map(math.isfinite, x)):
+        return "is not a decision"
+    box = []
+    for entry in x:
+        radius = Fraction(ROUNDING + ROUNDING_STEPS * math.ulp(entry))
+        box.append((Fraction(entry) - radius, Fraction(entry) + radius))
+    if all(low <= entry <= high for entry, (low, high) in zip(answer.x, box, strict=True)):
+        value = answer.value
+    else:
+        value = solve_exactly(case, within=box).value
+    if value is None:
+        return "is not feasible"
+    if sign * (value - solution.value) > TOLERANCE * max(1, abs(value)):
+        return f"has the value {float(value)!r}"
+    return None
