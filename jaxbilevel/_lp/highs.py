@@ -123,6 +123,17 @@ class Model:
         x = np.array(solution.col_value)
         return Answer(verdict, float(cost @ x), x, -size * np.array(solution.row_dual))
 
+    def basis(self) -> highspy.HighsBasis:
+        """A copy of the basis at which the last solve ended."""
+        return self._highs.getBasis()
+
+    def start_from(self, basis: highspy.HighsBasis | None) -> None:
+        """Let the next solve start from this basis, or from scratch."""
+        if basis is None:
+            self._highs.clearSolver()
+        else:
+            self._highs.setBasis(basis)
+
     def _retry(self) -> Verdict:
         highs = self._highs
         for presolve, strategy in (("off", 4), ("on", 1)):  # primal simplex, then presolved dual
