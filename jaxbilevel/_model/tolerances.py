@@ -7,6 +7,9 @@ import numpy as np
 GAP = 1e-6
 """A value is optimal within this distance of its bound, relative to max(1, |value|)."""
 
+SEARCH_GAP = 1e-8
+"""The relative gap at which the search by complementarity ends, in floats."""
+
 ZERO = 1e-11
 """A computed coefficient below this is rounding noise."""
 
