@@ -6,12 +6,11 @@ the same seed.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._model.arrays import as_vector, check_count, check_range
+from jaxbilevel._model.arrays import ArrayLike, as_vector, check_count, check_range
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import check_problem_size
 from jaxbilevel._model.problem import Problem
@@ -66,7 +65,9 @@ def truncated_pyramid(n: int = 2) -> Problem:
     )
 
 
-def knapsack(n_items: int | None = None, weights: Any = None, *, price: float = 0.25) -> Problem:
+def knapsack(
+    n_items: int | None = None, weights: ArrayLike = None, *, price: float = 0.25
+) -> Problem:
     """The continuous knapsack: the leader buys a capacity x, and the follower packs it.
 
     The leader maximises the expected number of packed items less `price` times x.
@@ -187,9 +188,11 @@ def dispatch(nx: int = 2, ny: int = 12, seed: int = 0) -> Problem:
     availability = 0.65 + 0.25 * np.cos(2 * np.pi * (season / n_seasons - plant / nx))
     availability = (availability * generator.uniform(0.9, 1.1, ny)).round(2)
     A = -(availability[:, None] * (plant[:, None] == np.arange(nx)))[is_new]
-    B, b = np.eye(nx * n_seasons, ny), np.zeros(nx * n_seasons)
+    B = np.eye(nx * n_seasons, ny)
+    b = np.zeros(nx * n_seasons)
     if is_coal.any() and n_seasons > 1:
-        A, B = np.vstack([A, np.zeros(nx)]), np.vstack([B, is_coal])
+        A = np.vstack([A, np.zeros(nx)])
+        B = np.vstack([B, is_coal])
         b = np.append(b, round(0.85 * capacity[plant][is_coal].sum(), 1))
     names = [kind if kind == "import" else f"{kind}{k + 1}" for k, kind in enumerate(kinds)]
     return Problem(

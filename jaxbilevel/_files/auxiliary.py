@@ -10,10 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jaxbilevel._files.entries import diagonal, empty, entries_of, side_by_side, stacked
+from jaxbilevel._files.linear_program import LinearProgram
 from jaxbilevel._files.text import line_error, numbered_lines, parse_number, quoted, suggestion
-from jaxbilevel._lp.highs import LinearProgram
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.limits import check_problem_size
+from jaxbilevel._model.limits import check_sparse_size
+
+MAXIMISING_COMMENT = "# follower_sense max: these costs are the negatives of those it maximises"
+"""Other readers skip this line, and get the same problem with a follower that minimises."""
 
 _LISTS = ("LC", "LR", "LO", "IC")
 _SETTINGS = {
@@ -46,6 +50,7 @@ class Auxiliary:
     settings: dict[str, Entry]
     lists: dict[str, list[Entry]]
     has_sections: bool = False
+    was_maximising: bool = False
 
     @property
     def by_index(self) -> bool:
@@ -73,7 +78,8 @@ class Auxiliary:
     def positions(self, key: str, names: list[str]) -> Int[np.ndarray, " listed"]:
         """Where in the model the follower's columns (`LC`) or rows (`LR`) are."""
         kind = "column" if key == "LC" else "row"
-        by_name, by_index = {name: k for k, name in enumerate(names)}, self.by_index
+        by_name = {name: k for k, name in enumerate(names)}
+        by_index = self.by_index
         first_line: dict[int, int] = {}
         for text, line in self.lists[key]:
             position = int(text) if by_index else by_name.get(text)
@@ -102,6 +108,7 @@ def looks_auxiliary(text: str) -> bool:
 def parse_auxiliary(text: str) -> Auxiliary:
     """Read any dialect, and check its counts."""
     found = Auxiliary({}, {key: [] for key in _LISTS})
+    found.was_maximising = MAXIMISING_COMMENT in text
     lines = ((k, line.strip()) for k, line in numbered_lines(text) if line.lstrip()[0] != "#")
     section = None
     for line, content in lines:
@@ -110,7 +117,8 @@ def parse_auxiliary(text: str) -> Auxiliary:
         if keyword in _OPENINGS or keyword in _CLOSINGS:
             if values:
                 raise line_error(line, f"{first} must stand alone. Move the rest to a new line.")
-            section, found.has_sections = _OPENINGS.get(keyword), True
+            section = _OPENINGS.get(keyword)
+            found.has_sections = True
         elif section and not keyword.startswith("@"):
             _add_section_line(found, section, content, line)
             counted = found.setting("N" if section == "LC" else "M")
@@ -148,18 +156,15 @@ def with_interdiction(follower: LinearProgram, auxiliary: Auxiliary) -> LinearPr
         raise InputError(
             f"Interdiction needs an upper bound on {follower.column_names[j]!r}. Add one."
         )
-    check_problem_size(2 * n, 1 + m + n)
+    check_sparse_size(2 * n, len(follower.matrix.value) + 3 * n)
     budget = parse_number(*auxiliary.settings["IB"])
     zeros = np.zeros(n)
     removals = [f"interdict_{name}" for name in follower.column_names]
+    budget_row = [entries_of(np.array([prices])), empty(1, n)]
+    own_rows = [empty(m, n), follower.matrix]
+    removal_rows = [diagonal(follower.upper), diagonal(np.ones(n))]
     return LinearProgram(
-        np.block(
-            [
-                [np.array(prices), zeros],
-                [np.zeros((m, n)), follower.matrix],
-                [np.diag(follower.upper), np.eye(n)],
-            ]
-        ),
+        stacked([side_by_side(blocks) for blocks in (budget_row, own_rows, removal_rows)]),
         row_lower=np.concatenate([[-np.inf], follower.row_lower, zeros - np.inf]),
         row_upper=np.concatenate([[budget], follower.row_upper, follower.upper]),
         lower=np.concatenate([zeros, follower.lower]),
@@ -188,7 +193,8 @@ def _add(found: Auxiliary, keyword: str, entry: Entry) -> None:
 
 
 def _add_section_line(found: Auxiliary, section: str, content: str, line: int) -> None:
-    keys, words = ("LC", "LO") if section == "LC" else ("LR",), content.split()
+    keys = ("LC", "LO") if section == "LC" else ("LR",)
+    words = content.split()
     if len(words) != len(keys):
         expected = "a column's name and its cost" if section == "LC" else "one row's name"
         raise line_error(line, f"expected {expected}, not {quoted(content)}.")

@@ -2,17 +2,22 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxbilevel._files.cvxpy_affine import Columns, cp, numbers_of
+from jaxbilevel._files.cvxpy_affine import LARGE_STEP, Columns, cp, numbers_of
 from jaxbilevel._files.cvxpy_problem import CvxpyProblem, Origin
-from jaxbilevel._files.levels import split_levels
+from jaxbilevel._files.entries import Entries, empty, entries_of, stacked
+from jaxbilevel._files.levels import Levels, split_levels
+from jaxbilevel._files.linear_program import LinearProgram
 from jaxbilevel._files.text import quoted
-from jaxbilevel._lp.highs import LinearProgram
-from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.limits import check_problem_size
+from jaxbilevel._model import limits
+from jaxbilevel._model.errors import InputError, SizeLimitError
+
+if TYPE_CHECKING:
+    import cvxpy
 
 _SUPPORTED_ATTRIBUTES = ("nonneg", "nonpos", "pos", "neg", "bounds", "boolean", "integer")
 # The range in which each kind of constraint keeps its expression.
@@ -23,12 +28,14 @@ _RANGES = {
     cp.constraints.Equality: (0.0, 0.0),
     cp.constraints.Zero: (0.0, 0.0),
 }
-# Scaling by a power of two is exact, and by this one it rounds the cost's constant part away.
-_LARGE_STEP = 2.0**200
 
 
 def from_cvxpy(
-    leader: Any, follower: Any, *, leader_variables: Sequence[Any], cost: Any = None
+    leader: "cvxpy.Problem",
+    follower: "cvxpy.Problem",
+    *,
+    leader_variables: Sequence["cvxpy.Variable"],
+    cost: "cvxpy.Parameter | None" = None,
 ) -> CvxpyProblem:
     """The bilevel problem given by two linear `cvxpy.Problem`s.
 
@@ -53,24 +60,26 @@ def from_cvxpy(
     cost = _random_parameter(leader, follower, cost)
     shared = {constraint.id for constraint in follower.constraints}
     constraints = follower.constraints + [c for c in leader.constraints if c.id not in shared]
-    nx, n = sum(x.size for x in xs), sum(variable.size for variable in xs + ys)
+    nx = sum(x.size for x in xs)
+    n = nx + sum(y.size for y in ys)
     n_rows = sum(constraint.size for constraint in constraints)
-    check_problem_size(n, n_rows)
+    limits.check_sparse_size(n, n_rows)
     columns = Columns(xs + ys)
     lower, upper, integer = np.hstack([_domain(variable) for variable in xs + ys])
     for y in ys:
         if y.attributes["boolean"] or y.attributes["integer"]:
             raise InputError(f"The follower must be an LP, but {y.name()} is integer. Relax it.")
-    rows = np.vstack([np.zeros((0, n + 2)), *(_rows(c, columns) for c in constraints)])
+    blocks = [(empty(0, n), np.zeros((0, 2))), *(_rows(c, columns) for c in constraints)]
+    row_limits = np.vstack([sides for _, sides in blocks])
     objective, offset = columns.affine(leader.objective.expr)
     program = LinearProgram(
-        rows[:, :n],
-        row_lower=rows[:, n],
-        row_upper=rows[:, n + 1],
+        stacked([matrix for matrix, _ in blocks]),
+        row_lower=row_limits[:, 0],
+        row_upper=row_limits[:, 1],
         lower=lower,
         upper=upper,
         integer=integer.astype(bool),
-        cost=objective[0],
+        cost=objective.toarray()[0],
         offset=offset[0],
         maximise=isinstance(leader.objective, cp.Maximize),
         column_names=_names(xs + ys),
@@ -81,11 +90,13 @@ def from_cvxpy(
     if cost is not None and cost.value is not None:
         nominal = constant + np.ravel(cost.value) @ slope
     is_follower_row = np.arange(n_rows) < sum(c.size for c in follower.constraints)
-    problem = split_levels(program, np.arange(n) >= nx, is_follower_row, nominal)
+    problem = split_levels(program, Levels(np.arange(n) >= nx, is_follower_row, nominal))
     return CvxpyProblem._linked(problem, Origin(xs, ys, cost, slope[:, nx:], constant[nx:]))
 
 
-def _variables(leader: Any, follower: Any, declared: Any) -> tuple[list[Any], list[Any]]:
+def _variables(
+    leader: "cvxpy.Problem", follower: "cvxpy.Problem", declared: Sequence["cvxpy.Variable"]
+) -> tuple[list["cvxpy.Variable"], list["cvxpy.Variable"]]:
     declared = list(declared) if isinstance(declared, list | tuple) else [declared]
     in_follower = {variable.id: variable for variable in follower.variables()}
     in_leader = {variable.id: variable for variable in leader.variables()}
@@ -98,12 +109,14 @@ def _variables(leader: Any, follower: Any, declared: Any) -> tuple[list[Any], li
     xs = {variable.id: variable for variable in declared}
     xs |= {key: variable for key, variable in in_leader.items() if key not in in_follower}
     ys = [variable for key, variable in in_follower.items() if key not in xs]
-    if not (xs and ys):
-        raise InputError("Each level needs at least one variable. Check leader_variables.")
+    if not ys:
+        raise InputError("The follower needs at least one variable. Check leader_variables.")
     return list(xs.values()), ys
 
 
-def _random_parameter(leader: Any, follower: Any, cost: Any) -> Any:
+def _random_parameter(
+    leader: "cvxpy.Problem", follower: "cvxpy.Problem", cost: "cvxpy.Parameter | None"
+) -> "cvxpy.Parameter | None":
     candidates = {parameter.id: parameter for parameter in follower.objective.parameters()}
     if cost is None and len(candidates) > 1:
         names = ", ".join(parameter.name() for parameter in candidates.values())
@@ -127,9 +140,9 @@ def _random_parameter(leader: Any, follower: Any, cost: Any) -> Any:
     return cost
 
 
-def _domain(variable: Any) -> np.ndarray:
+def _domain(variable: "cvxpy.Variable") -> Float[np.ndarray, "3 size"]:
     """Three rows: the lower bounds, the upper bounds and the integer flags."""
-    attributes, shape = variable.attributes, variable.shape
+    attributes = variable.attributes
     for name, value in attributes.items():
         if name not in _SUPPORTED_ATTRIBUTES and value is not None and value is not False:
             raise InputError(
@@ -137,7 +150,7 @@ def _domain(variable: Any) -> np.ndarray:
                 "Use a plain variable with linear constraints."
             )
     lower, upper = (
-        numbers_of(default if side is None else side, shape)
+        numbers_of(default if side is None else side, variable.shape)
         for side, default in zip(
             attributes["bounds"] or (None, None), (-np.inf, np.inf), strict=True
         )
@@ -149,7 +162,7 @@ def _domain(variable: Any) -> np.ndarray:
     return np.array([lower, upper, boolean | integer])
 
 
-def _flags(variable: Any, attribute: str) -> np.ndarray:
+def _flags(variable: "cvxpy.Variable", attribute: str) -> Bool[np.ndarray, " size"]:
     value = variable.attributes[attribute]
     if not isinstance(value, bool):  # CVXPY's versions disagree on what a list of indices means
         raise InputError(
@@ -158,8 +171,10 @@ def _flags(variable: Any, attribute: str) -> np.ndarray:
     return np.full(variable.size, value)
 
 
-def _rows(constraint: Any, columns: Columns) -> np.ndarray:
-    """The constraint's coefficients, followed by its lower and upper limits."""
+def _rows(
+    constraint: "cvxpy.Constraint", columns: Columns
+) -> tuple[Entries, Float[np.ndarray, "rows 2"]]:
+    """The constraint's coefficients, and its lower and upper limits."""
     if type(constraint) not in _RANGES:
         raise InputError(
             f"The {type(constraint).__name__} constraint {quoted(str(constraint))} is not linear. "
@@ -170,30 +185,41 @@ def _rows(constraint: Any, columns: Columns) -> np.ndarray:
         np.full_like(constant, side) if np.isinf(side) else side - constant
         for side in _RANGES[type(constraint)]
     )
-    return np.column_stack([matrix, low, high])
+    return entries_of(matrix), np.column_stack([low, high])
 
 
-def _cost_map(objective: Any, cost: Any, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+def _cost_map(
+    objective: "cvxpy.Objective", cost: "cvxpy.Parameter | None", columns: Columns
+) -> tuple[Float[np.ndarray, "parameter n"], Float[np.ndarray, " n"]]:
     """The slope and constant that turn the flattened parameter into costs to minimise."""
     sign = -1.0 if isinstance(objective, cp.Maximize) else 1.0
 
-    def coefficients(value: Any) -> np.ndarray:
+    def coefficients(value: np.ndarray) -> Float[np.ndarray, " n"]:
         values = {} if cost is None else {cost.id: value.reshape(cost.shape)}
-        return sign * columns.affine(objective.expr, values)[0][0] + 0.0
+        return sign * columns.affine(objective.expr, values)[0].toarray()[0] + 0.0
 
     size = 0 if cost is None else cost.size
-    check_problem_size(columns.size, size)
-    if size and objective.expr.is_affine() and not columns.is_affine_in(objective.expr, cost):
+    if size * columns.size > limits.MAX_DENSE_ENTRIES:
+        raise SizeLimitError(
+            f"The cost parameter has {size:,} entries and the model {columns.size:,} variables, "
+            f"but their product may be at most {limits.MAX_DENSE_ENTRIES:,}. Use constant costs "
+            "in the model, and pass the random ones as Scenarios(c=...)."
+        )
+    if (
+        cost is not None
+        and objective.expr.is_affine()
+        and not columns.is_affine_in(objective.expr, cost)
+    ):
         raise InputError(
             f"{quoted(str(objective.expr))} is not affine in {cost.name()}. "
             "Make the transformed cost the parameter."
         )
     constant = coefficients(np.zeros(size))
-    steps = [coefficients(_LARGE_STEP * np.eye(1, size, k)) - constant for k in range(size)]
-    return np.reshape(steps, (size, columns.size)) / _LARGE_STEP, constant
+    steps = [coefficients(LARGE_STEP * np.eye(1, size, k)) - constant for k in range(size)]
+    return np.reshape(steps, (size, columns.size)) / LARGE_STEP, constant
 
 
-def _names(variables: list[Any]) -> list[str]:
+def _names(variables: list["cvxpy.Variable"]) -> list[str]:
     counts = Counter(variable.name() for variable in variables)
     names = []
     for k, variable in enumerate(variables):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbilevel._model import limits
 from jaxbilevel._model.matrices import Matrix, is_sparse, to_sparse
 
 _DENSE_ENTRIES = 1 << 16
@@ -22,8 +23,9 @@ class Entries(NamedTuple):
     value: Float[np.ndarray, " entries"]
 
     def matrix(self) -> Matrix:
-        """The matrix, which is sparse unless it is small."""
-        if math.prod(self.shape) <= _DENSE_ENTRIES:
+        """The matrix, which is sparse unless it is small, or so full that nothing is saved."""
+        full = min(2 * len(self.value), limits.MAX_NONZEROS // 4)
+        if math.prod(self.shape) <= max(_DENSE_ENTRIES, full):
             return self.dense()
         from scipy.sparse import csr_array
 
@@ -72,6 +74,17 @@ def entries_of(matrix: Matrix) -> Entries:
     dense = np.asarray(matrix, float)
     row, column = np.nonzero(dense)
     return Entries(shape, row, column, dense[row, column])
+
+
+def empty(n_rows: int, n_columns: int) -> Entries:
+    """A matrix of zeros."""
+    return Entries((n_rows, n_columns), np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+
+def diagonal(values: Float[np.ndarray, " n"]) -> Entries:
+    """A diagonal matrix."""
+    index = np.flatnonzero(values)
+    return Entries((len(values), len(values)), index, index, values[index])
 
 
 def stacked(blocks: Sequence[Entries]) -> Entries:

@@ -2,7 +2,6 @@
 
 import math
 import re
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -24,8 +23,8 @@ def parse_julia(text: str, name: str) -> Problem:
         if key not in found:
             raise InputError(f"{key} is missing. Add it, as '{key} = [];' if it has no entries.")
     d_x, d_y, b_leader, b = (_vector(key, found[key]) for key in ("Fx", "Fy", "bG", "bg"))
-    if not (d_x.size and d_y.size):
-        raise InputError("Fx or Fy is empty. Each level needs at least one variable.")
+    if not d_y.size:
+        raise InputError("Fy is empty. The follower needs at least one variable.")
     c = _vector("fy", found.get("fy", np.empty(0)))
     if c.size not in (0, d_y.size):
         raise InputError(f"fy has {c.size} entries, but Fy has {d_y.size}. Make them agree.")
@@ -47,7 +46,8 @@ def _assignments(text: str) -> dict[str, Float[np.ndarray, "rows columns"]]:
     text = _COMMENT.sub(lambda comment: " " + "\n" * comment[0].count("\n"), text)
     found = {}
     for statement in _ASSIGNMENT.finditer(text):
-        key, line = statement[1], text.count("\n", 0, statement.start()) + 1
+        key = statement[1]
+        line = text.count("\n", 0, statement.start()) + 1
         if key is None:
             raise line_error(
                 line,
@@ -86,16 +86,18 @@ def _fraction(word: str, line: int) -> float:
     return value
 
 
-def _vector(key: str, array: Any) -> Float[np.ndarray, " n"]:
+def _vector(key: str, array: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " n"]:
     if array.size not in (0, max(array.shape)):
         raise InputError(f"{key} has shape {array.shape}. Write it as one row or one column.")
     return array.reshape(-1)
 
 
-def _matrix(found: dict[str, Any], key: str, rhs: str, cost: str) -> Any:
+def _matrix(
+    found: dict[str, Float[np.ndarray, "rows columns"]], key: str, rhs: str, cost: str
+) -> Float[np.ndarray, "rows columns"]:
     shape = (found[rhs].size, found[cost].size)
     array = found[key]
-    if array.size == 0 and shape[0] == 0:
+    if array.size == 0 and 0 in shape:
         return np.zeros(shape)
     if array.shape != shape and not (1 in shape and array.shape == shape[::-1]):
         raise InputError(

@@ -1,95 +1,186 @@
 """Splitting one LP that holds both levels into a leader and a follower."""
 
-from typing import Any
+import re
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._lp.highs import LinearProgram
+from jaxbilevel._files.entries import entries_of, stacked
+from jaxbilevel._files.linear_program import LinearProgram
+from jaxbilevel._files.row_names import distinct, inequality_name, telling_names
+from jaxbilevel._files.text import quoted, warn
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.problem import Problem
+from jaxbilevel._model.problem import Problem, is_coupling, stored
 
 
-def split_levels(
-    program: LinearProgram,
-    is_follower_column: Bool[np.ndarray, " n"],
-    is_follower_row: Bool[np.ndarray, " m"],
-    follower_cost: Float[np.ndarray, " n"] | None,
-) -> Problem:
+class Rows(NamedTuple):
+    """Where one block of a problem's rows comes from: the program's row `origin`, times `sign`."""
+
+    origin: Int[np.ndarray, " rows"]
+    sign: Float[np.ndarray, " rows"]
+
+
+class Levels(NamedTuple):
+    """The follower's part of a program. All else is the leader's."""
+
+    columns: Bool[np.ndarray, " n"]
+    rows: Bool[np.ndarray, " m"]
+    cost: Float[np.ndarray, " n"] | None
+
+
+def split_levels(program: LinearProgram, follower: Levels) -> Problem:
     """The bilevel problem in which the marked columns and rows are the follower's."""
-    x, y = ~is_follower_column, is_follower_column
+    _check_program(program, follower)
+    y = follower.columns
+    x = ~y
+    blocks = row_blocks(program, follower)
+    arrays = {}
+    for suffix, (origin, sign) in blocks.items():
+        matrix = program.matrix.rows(origin, sign)
+        arrays[f"A{suffix}"] = matrix.columns(x).matrix()
+        if suffix != "_leader_eq":
+            arrays[f"B{suffix}"] = matrix.columns(y).matrix()
+        arrays[f"b{suffix}"] = np.where(
+            sign > 0, program.row_upper[origin], 0.0 - program.row_lower[origin]
+        )
     names = np.array(program.column_names, dtype=object)
-    for level, columns in (("leader", x), ("follower", y)):
-        if not columns.any():
-            raise InputError(f"The {level} has no variables. Give each level at least one.")
-    for name in names[y & program.integer][:1]:
-        raise InputError(
-            f"The follower must be an LP, but {(y & program.integer).sum()} of its variables, such "
-            f"as {name!r}, are integer. To relax both levels, pass --relax-integers "
-            "(relax_integers=True in Python)."
-        )
-    for j in np.flatnonzero(program.lower > program.upper)[:1]:
-        raise InputError(
-            f"The bounds of {names[j]!r} cross: {program.lower[j]:g} > {program.upper[j]:g}. "
-            "Correct one of them."
-        )
-    # A problem has no coupling equalities, so these become two inequalities.
-    is_coupling = ~is_follower_row & program.matrix[:, y].any(axis=1)
-    is_equality = (program.row_lower == program.row_upper) & ~is_coupling
-    rows, b = _inequalities(program, is_follower_row & ~is_equality)
-    leader_rows, b_leader = _inequalities(program, ~is_follower_row & ~is_equality)
-    equal, leader_equal = is_follower_row & is_equality, ~is_follower_row & is_equality
     bounds = np.column_stack([program.lower, program.upper])
     return Problem(
+        **arrays,
         name=program.name,
         sense="max" if program.maximise else "min",
         offset=program.offset,
         d_x=program.cost[x],
         d_y=program.cost[y],
-        c=None if follower_cost is None else follower_cost[y],
-        A=rows[:, x],
-        B=rows[:, y],
-        b=b,
-        A_eq=program.matrix[equal][:, x],
-        B_eq=program.matrix[equal][:, y],
-        b_eq=program.row_upper[equal],
-        A_leader=leader_rows[:, x],
-        B_leader=leader_rows[:, y],
-        b_leader=b_leader,
-        A_leader_eq=program.matrix[leader_equal][:, x],
-        b_leader_eq=program.row_upper[leader_equal],
+        c=None if follower.cost is None else follower.cost[y],
         x_bounds=bounds[x],
         y_bounds=bounds[y],
         x_names=list(names[x]),
         y_names=list(names[y]),
+        b_names=_row_names(program, blocks[""], "follower"),
+        b_eq_names=_row_names(program, blocks["_eq"], "follower_eq"),
         x_integer=program.integer[x],
     )
 
 
-def relaxed(program: LinearProgram, columns: list[int]) -> LinearProgram:
-    """The same program with continuous variables."""
-    integer = program.integer.copy()
-    integer[columns] = False
-    return program._replace(integer=integer)
+def row_blocks(program: LinearProgram, follower: Levels) -> dict[str, Rows]:
+    """The four blocks of a problem's rows, by what follows `b` in their keyword."""
+    # A problem has no coupling equalities, so these become two inequalities.
+    couples = ~follower.rows & program.matrix.columns(follower.columns).used_rows()
+    is_equality = (program.row_lower == program.row_upper) & ~couples
+    has_side = np.column_stack([program.row_upper < np.inf, program.row_lower > -np.inf])
+    blocks = {}
+    for suffix, chosen in (("", follower.rows), ("_leader", ~follower.rows)):
+        origin, side = np.nonzero((chosen & ~is_equality)[:, None] & has_side)
+        blocks[suffix] = Rows(origin, 1.0 - 2.0 * side)
+        origin = np.flatnonzero(chosen & is_equality)
+        blocks[f"{suffix}_eq"] = Rows(origin, np.ones(len(origin)))
+    return blocks
+
+
+def relaxed(program: LinearProgram, columns: Bool[np.ndarray, " n"]) -> LinearProgram:
+    """The same program, in which these variables are continuous."""
+    return program._replace(integer=program.integer & ~columns)
+
+
+def with_ranges_restored(program: LinearProgram, follower: Levels) -> tuple[LinearProgram, Levels]:
+    """Without the slack columns by which CPLEX, Gurobi and GLPK state a ranged row as an equality.
+
+    The user's list of follower columns does not know them, so the leader would get to set them.
+    """
+    matrix = program.matrix
+    is_lone = np.bincount(matrix.column, minlength=matrix.shape[1]) == 1
+    is_candidate = is_lone & ~follower.columns & ~program.integer & (program.cost == 0)
+    holds_follower = follower.rows | matrix.columns(follower.columns).used_rows()
+    is_open = holds_follower & (program.row_lower == program.row_upper)
+    lower = program.row_lower.copy()
+    upper = program.row_upper.copy()
+    kept = np.ones(matrix.shape[1], bool)
+    for k in np.flatnonzero(is_candidate[matrix.column] & is_open[matrix.row]):
+        i = matrix.row[k]
+        j = matrix.column[k]
+        name = program.column_names[j]
+        if name == f"Rg{program.row_names[i]}" or re.fullmatch(r"~r_\d+", name):
+            reach = matrix.value[k] * np.array([program.lower[j], program.upper[j]])
+            lower[i] -= reach.max()
+            upper[i] -= reach.min()
+            kept[j] = False
+    if kept.all():
+        return program, follower
+    warn(
+        f"{quoted(program.column_names[kept.argmin()])} and its like are read as the ranges of "
+        "their rows, which is how solvers write those. If it is a leader variable, rename it."
+    )
+    restored = program._replace(
+        matrix=matrix.columns(kept),
+        row_lower=lower,
+        row_upper=upper,
+        lower=program.lower[kept],
+        upper=program.upper[kept],
+        integer=program.integer[kept],
+        cost=program.cost[kept],
+        column_names=[program.column_names[j] for j in np.flatnonzero(kept)],
+    )
+    cost = None if follower.cost is None else follower.cost[kept]
+    return restored, Levels(follower.columns[kept], follower.rows, cost)
 
 
 def with_coupling_in_follower(problem: Problem) -> Problem:
-    """The problem in which the follower obeys the leader's coupling rows."""
-    if problem.B_leader is None:
+    """The problem in which the follower obeys the leader's coupling rows, after its own."""
+    couples = is_coupling(problem)
+    if not couples.any():
         return problem
-    moved = problem.B_leader.any(axis=1)
+    moved = np.flatnonzero(couples)
+    kept = np.flatnonzero(~couples)
+    A, B, A_leader, B_leader = (
+        entries_of(stored(problem, field)) for field in ("A", "B", "A_leader", "B_leader")
+    )
+    names = problem.b_names
     return problem.replace(
-        A=np.vstack([problem.A, problem.A_leader[moved]]),
-        B=np.vstack([problem.B, problem.B_leader[moved]]),
+        A=stacked([A, A_leader.rows(moved)]).matrix(),
+        B=stacked([B, B_leader.rows(moved)]).matrix(),
         b=np.concatenate([problem.b, problem.b_leader[moved]]),
-        A_leader=problem.A_leader[~moved],
+        b_names=names and [*names, *distinct((f"leader{i + 1}" for i in moved), names)],
+        A_leader=A_leader.rows(kept).matrix(),
         B_leader=None,
-        b_leader=problem.b_leader[~moved],
+        b_leader=problem.b_leader[kept],
     )
 
 
-def _inequalities(program: LinearProgram, chosen: Bool[np.ndarray, " m"]) -> tuple[Any, Any]:
-    """One `≤` row per limit of the chosen rows, in their order."""
-    sides = np.column_stack([program.row_upper, -program.row_lower])
-    row, side = np.nonzero(chosen[:, None] & (sides != np.inf))
-    return program.matrix[row] * (1 - 2 * side)[:, None] + 0.0, sides[row, side] + 0.0
+def _check_program(program: LinearProgram, follower: Levels) -> None:
+    if not follower.columns.any():
+        raise InputError("The follower has no variables. Give it at least one.")
+    integers = np.flatnonzero(follower.columns & program.integer)
+    if integers.size:
+        raise InputError(
+            f"The follower must be an LP, but {integers.size} of its variables, such as "
+            f"{program.column_names[integers[0]]!r}, are integer. To relax them, pass "
+            "--relax-follower, or --relax-integers for both levels (relax_follower=True or "
+            "relax_integers=True in Python)."
+        )
+    for j in np.flatnonzero(program.lower > program.upper)[:1]:
+        raise InputError(
+            f"The bounds of {program.column_names[j]!r} cross: {program.lower[j]:g} > "
+            f"{program.upper[j]:g}. Correct one of them."
+        )
+    for names, lower, upper in (
+        (program.column_names, program.lower, program.upper),
+        (program.row_names, program.row_lower, program.row_upper),
+    ):
+        for k in np.flatnonzero((lower == np.inf) | (upper == -np.inf))[:1]:
+            raise InputError(
+                f"{quoted(names[k]) if names else 'A constraint'} must lie between {lower[k]:g} "
+                f"and {upper[k]:g}, which no number does. Look for limits of 1e20 or more."
+            )
+
+
+def _row_names(program: LinearProgram, rows: Rows, prefix: str) -> list[str] | None:
+    if not program.row_names:
+        return None
+    is_ranged = np.bincount(rows.origin) > 1
+    names = [
+        inequality_name(program.row_names[i], sign < 0, is_ranged[i])
+        for i, sign in zip(rows.origin.tolist(), rows.sign.tolist(), strict=True)
+    ]
+    return telling_names(names, prefix)

@@ -6,8 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxbilevel._files.entries import entries_of
 from jaxbilevel._model.distributions import Distribution
-from jaxbilevel._model.problem import Problem
+from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.problem import Problem, stored
 from jaxbilevel._model.scenarios import RANKS, Scenarios
 
 Kind = Literal["json", "mps", "lp", "smps", "julia"]
@@ -37,3 +39,32 @@ def with_scenarios(problem: Problem, scenarios: Scenarios) -> ProblemFile:
     if holds_only_costs(scenarios):
         return ProblemFile(problem, scenarios.c, scenarios.weights)
     return ProblemFile(problem, scenarios)
+
+
+def fitted_scenarios(
+    scenarios: Scenarios, own: Problem, loaded: Problem, box: float | None
+) -> Scenarios:
+    """The scenarios of a file's `own` problem, with the rows and box that `load` added to it."""
+    m = len(own.b)
+    added = np.arange(m, len(loaded.b))
+    if added.size and scenarios.b is not None:
+        b = scenarios.b.reshape(-1, m) if m else np.zeros((1, 0))
+        scenarios = scenarios.replace(b=_extended(b, loaded.b[added]))
+    if added.size and scenarios.A is not None:
+        A = scenarios.A if scenarios.A.ndim == 3 else scenarios.A[None]
+        rows = entries_of(stored(loaded, "A")).rows(added).dense()
+        scenarios = scenarios.replace(A=_extended(A, rows))
+    if box is not None and scenarios.y_bounds is not None:
+        bounds = np.where(np.isinf(scenarios.y_bounds), [-box, box], scenarios.y_bounds)
+        if (bounds[..., 0] > bounds[..., 1]).any():
+            raise InputError(f"box={box:g} lies inside a scenario's y_bounds. Use a larger box.")
+        scenarios = scenarios.replace(y_bounds=bounds)
+    return scenarios
+
+
+def _extended(
+    stack: Float[np.ndarray, "scenarios rows ..."], shared: Float[np.ndarray, "added ..."]
+) -> np.ndarray:
+    """Each scenario's rows, then the shared ones. What all scenarios share has no first axis."""
+    extended = np.concatenate([stack, np.broadcast_to(shared, (len(stack), *shared.shape))], axis=1)
+    return extended[0] if len(stack) == 1 else extended

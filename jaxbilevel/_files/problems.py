@@ -1,18 +1,23 @@
 """Loading and saving problems, in the format that a file's name or content shows."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
+from jaxbilevel._files import companions
 from jaxbilevel._files.atomic import packed_for, write_atomically
-from jaxbilevel._files.json_format import ProblemFile, format_json, parse_json
+from jaxbilevel._files.json_format import format_json, parse_json
 from jaxbilevel._files.julia import parse_julia
 from jaxbilevel._files.levels import with_coupling_in_follower
 from jaxbilevel._files.mps_writer import auxiliary_path, write_pair
 from jaxbilevel._files.pairs import read_pair
+from jaxbilevel._files.problem_file import ProblemFile, fitted_scenarios
+from jaxbilevel._files.smps import read_smps
 from jaxbilevel._files.text import PathLike, as_path, plain_name, read_text, reading, warn
-from jaxbilevel._model.arrays import check_choice, is_traced
+from jaxbilevel._model.arrays import ArrayLike, check_choice, is_traced
+from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.problem import Problem, check_problem
+from jaxbilevel._model.problem import Problem, check_problem, is_coupling, on_host
+from jaxbilevel._model.scenarios import Scenarios
 
 Coupling = Literal["keep", "follower"]
 
@@ -26,10 +31,12 @@ def load(
     relax_follower: bool = False,
     coupling: Coupling = "keep",
 ) -> Problem:
-    """Read a problem from JSON, from MPS or LP with an auxiliary file, or from a `.jl` file.
+    """Read a problem from JSON, MPS or LP with an auxiliary file, SMPS, or a `.jl` file.
+
+    `load_scenarios(path, problem)` gives the scenarios of an SMPS or JSON file.
 
     Args:
-        path: The file, which may be gzipped. Of a model and its auxiliary file, name either.
+        path: The file, which may be gzipped. Of several that belong together, name any.
         box: Replaces every missing bound by ±`box`.
         aux: The auxiliary file, if it is not named like the model.
         relax_integers: Makes the variables of both levels continuous.
@@ -38,15 +45,14 @@ def load(
         coupling: `"keep"` leaves the leader's rows that hold follower variables with the leader.
             `"follower"` makes them rows of the follower, which is a different problem.
     """
-    file = read_problem(
+    return read_problem(
         path,
         box=box,
         aux=aux,
         relax_integers=relax_integers,
         relax_follower=relax_follower,
         coupling=coupling,
-    )
-    return file.problem
+    ).problem
 
 
 def read_problem(
@@ -58,30 +64,54 @@ def read_problem(
     relax_follower: bool = False,
     coupling: Coupling = "keep",
 ) -> ProblemFile:
-    """Like `load`, but with the costs that the file names."""
+    """Like `load`, but with the random data that the file names."""
     check_choice("coupling", coupling, ("keep", "follower"))
-    path = as_path(path)
-    suffix = plain_name(path).suffix.lower()
-    with reading(path):
-        text = read_text(path)
-        if not text.strip():
-            raise InputError("The file is empty. Name one that holds a problem.")
-    if suffix in (".json", ".jl") or text.lstrip().startswith("{"):
-        with reading(path):
-            if aux is not None:
-                raise InputError("Only MPS and LP files take an auxiliary file. Leave out --aux.")
-            name = plain_name(path).stem
-            found = ProblemFile(parse_julia(text, name)) if suffix == ".jl" else parse_json(text)
-        found = found._replace(sources=(path,), kind="julia" if suffix == ".jl" else "json")
-    else:
-        aux = None if aux is None else as_path(aux)
-        found = read_pair(path, text, aux, relax_integers or relax_follower)
+    aux = None if aux is None else as_path(aux)
+    found = _read(as_path(path), aux, relax_integers or relax_follower)
     problem = found.problem
-    if relax_integers:
+    if relax_integers and any(problem.x_integer):
         problem = problem.replace(x_integer=None)
     if coupling == "follower":
         problem = with_coupling_in_follower(problem)
-    return found._replace(problem=problem if box is None else problem.with_box(box))
+    if box is not None:
+        problem = problem.with_box(box)
+    if isinstance(found.costs, Scenarios):
+        found = found._replace(costs=fitted_scenarios(found.costs, found.problem, problem, box))
+    return found._replace(problem=problem)
+
+
+def holds_problem(path: Path) -> bool:
+    """Whether the name of a file is that of a problem file which can hold scenarios."""
+    suffixes = (".json", *companions.CORE, *companions.TIME, *companions.STOCH)
+    return plain_name(path).suffix.lower() in suffixes
+
+
+def read_stored_scenarios(path: Path, problem: Problem) -> Scenarios:
+    """The scenarios in a JSON or SMPS file, for its problem as `load` gave it under any options."""
+    found = _read(path, None, relax_follower=True)
+    own = found.problem
+    with reading(path):
+        if found.costs is None or isinstance(found.costs, Distribution):
+            held = "no random data" if found.costs is None else f"the distribution {found.costs!r}"
+            raise InputError(
+                f"The file holds {held}, and lists no scenarios. Name a table of them."
+            )
+        if isinstance(found.costs, Scenarios):
+            scenarios = found.costs
+        else:
+            scenarios = Scenarios(c=found.costs, weights=found.weights)
+        row_counts = (len(own.b), len(own.b) + is_coupling(own).sum())
+        has_rows = len(problem.b) in row_counts and len(problem.b_eq) == len(own.b_eq)
+        is_same = has_rows and own.x_names == problem.x_names
+        needs_same = any(getattr(scenarios, f) is not None for f in ("b", "b_eq", "A", "A_eq"))
+        if own.y_names != problem.y_names or (needs_same and not is_same):
+            raise InputError(
+                f"The file's scenarios are those of {own!r}, whose variables or rows differ from "
+                f"those of {problem!r}. Load the problem from the same file."
+            )
+    problem = on_host(problem)
+    boxes = [abs(getattr(problem, field)[i, side]) for field, i, side in problem._boxed]
+    return fitted_scenarios(scenarios, own, problem, max(boxes, default=None))
 
 
 def written_paths(path: PathLike) -> tuple[Path, ...]:
@@ -90,20 +120,29 @@ def written_paths(path: PathLike) -> tuple[Path, ...]:
     return (path, auxiliary_path(path)) if plain_name(path).suffix.lower() == ".mps" else (path,)
 
 
-def save(problem: Problem, path: PathLike, *, costs: Any = None, weights: Any = None) -> None:
+def save(
+    problem: Problem,
+    path: PathLike,
+    *,
+    costs: Distribution | Scenarios | ArrayLike = None,
+    weights: ArrayLike = None,
+) -> None:
     """Write a problem as `.json`, or as `.mps` with an `.aux` file beside it.
 
     A further `.gz` packs the file. What the format cannot hold is reported by a `BilevelWarning`.
 
     Args:
         problem: The problem.
-        path: The file. One that exists is replaced only once the new one is complete.
-        costs: A distribution or an (N, ny) array, which the command line then uses by default.
-        weights: One weight per row of `costs`.
+        path: The file. One that exists is replaced only once the new one is complete. An auxiliary
+            file that belongs to another model is never replaced.
+        costs: A distribution, `Scenarios` or an (N, ny) array, which the command line then uses by
+            default.
+        weights: One weight per scenario.
     """
     check_problem(problem)
     if is_traced((problem, costs, weights)):
         raise InputError("save needs the numbers themselves. Call it outside jit, vmap and grad.")
+    problem = on_host(problem)
     path = as_path(path)
     suffix = plain_name(path).suffix.lower()
     if suffix == ".json":
@@ -114,3 +153,24 @@ def save(problem: Problem, path: PathLike, *, costs: Any = None, weights: Any = 
             warn(f"{path} cannot hold cost scenarios or distributions. Save as .json to keep them.")
     else:
         raise InputError(f"Cannot tell the format of {path}. End its name in .json or .mps.")
+
+
+def _read(path: Path, aux: Path | None, relax_follower: bool) -> ProblemFile:
+    suffix = plain_name(path).suffix.lower()
+    with reading(path):
+        text = read_text(path)
+        if not text.strip():
+            raise InputError("The file is empty. Name one that holds a problem.")
+        is_json = suffix != ".jl" and (suffix == ".json" or text.lstrip().startswith("{"))
+        is_time_or_stoch = suffix in companions.TIME + companions.STOCH
+        if aux is not None and (is_json or suffix == ".jl" or is_time_or_stoch):
+            raise InputError("Only MPS and LP files take an auxiliary file. Leave out --aux.")
+        if is_json:
+            return parse_json(text)._replace(sources=(path,))
+        if suffix == ".jl":
+            problem = parse_julia(text, plain_name(path).stem)
+            return ProblemFile(problem, sources=(path,), kind="julia")
+    is_core = aux is None and suffix in companions.CORE and companions.is_stochastic(path)
+    if is_core or is_time_or_stoch:
+        return read_smps(path, relax_follower)
+    return read_pair(path, text, aux, relax_follower)

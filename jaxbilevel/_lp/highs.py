@@ -1,8 +1,6 @@
 """The one module that talks to HiGHS."""
 
 import enum
-import tempfile
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import highspy
@@ -11,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxbilevel._linear.scaling import cost_sizes
 from jaxbilevel._model import clock, tolerances
-from jaxbilevel._model.errors import InputError, NumericalError
+from jaxbilevel._model.errors import NumericalError
 
 
 class Verdict(enum.Enum):
@@ -147,54 +145,6 @@ class Model:
             f"HiGHS ended with '{highs.modelStatusToString(highs.getModelStatus())}'. "
             "Rescale the problem so that its numbers are of like size."
         )
-
-
-class LinearProgram(NamedTuple):
-    """A single-level model, with a dense matrix."""
-
-    matrix: Float[np.ndarray, "m n"]
-    row_lower: Float[np.ndarray, " m"]
-    row_upper: Float[np.ndarray, " m"]
-    lower: Float[np.ndarray, " n"]
-    upper: Float[np.ndarray, " n"]
-    integer: Bool[np.ndarray, " n"]
-    cost: Float[np.ndarray, " n"]
-    offset: float
-    maximise: bool
-    column_names: list[str]
-    row_names: list[str]
-    name: str = ""
-
-
-def parse_model(text: str, suffix: str) -> LinearProgram:
-    """Read the text of an `.mps` or `.lp` file. HiGHS checks little, so the caller must."""
-    highs = _silent_highs()
-    highs.setOptionValue("small_matrix_value", tolerances.SMALLEST_FILE_COEFFICIENT)
-    highs.setOptionValue("large_matrix_value", np.inf)
-    highs.setOptionValue("infinite_cost", np.inf)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, f"model{suffix}")
-        path.write_text(text, encoding="ascii")
-        if highs.readModel(str(path)) == highspy.HighsStatus.kError:
-            raise InputError("HiGHS cannot read the model. Look for limits of 1e20 or more.")
-    lp = highs.getLp()  # whose matrix is stored by columns
-    matrix = np.zeros((lp.num_row_, lp.num_col_))
-    columns = np.repeat(np.arange(lp.num_col_), np.diff(lp.a_matrix_.start_))
-    matrix[np.array(lp.a_matrix_.index_, int), columns] = lp.a_matrix_.value_
-    integer = [kind == highspy.HighsVarType.kInteger for kind in lp.integrality_]
-    return LinearProgram(
-        matrix,
-        row_lower=np.array(lp.row_lower_),
-        row_upper=np.array(lp.row_upper_),
-        lower=np.array(lp.col_lower_),
-        upper=np.array(lp.col_upper_),
-        integer=np.array(integer or [False] * lp.num_col_, bool),
-        cost=np.array(lp.col_cost_),
-        offset=lp.offset_,
-        maximise=lp.sense_ == highspy.ObjSense.kMaximize,
-        column_names=list(lp.col_names_),
-        row_names=list(lp.row_names_),
-    )
 
 
 def _silent_highs() -> highspy.Highs:

@@ -20,6 +20,12 @@ MAX_COST_ENTRIES = 250_000_000
 MAX_FILE_BYTES = 200_000_000
 """A text file or workbook, after unpacking."""
 
+MAX_SMPS_SCENARIOS = 1_000_000
+"""Scenarios of an SMPS file, whose independent blocks and entries multiply."""
+
+MAX_SMPS_VALUES = 25_000_000
+"""Scenarios times random numbers in an SMPS file (200 MB)."""
+
 MAX_FIBER_PIECES = 100_000
 """Follower bases in a fiber map, unless `max_pieces` says otherwise."""
 

@@ -221,6 +221,10 @@ class Problem:
                 zero = matrix.size == 0 if is_traced(matrix) else not used_rows(matrix).any()
                 if zero and changes.get(partner) is not None:
                     kept[field] = None  # a zero matrix takes the rows of its new partner
+        for rhs in changes.keys() & {"b", "b_eq"}:
+            given = changes[rhs]
+            if as_vector(rhs, [] if given is None else given).size != kept[rhs].size:
+                kept[f"{rhs}_names"] = None  # they named other rows
         copy = Problem(**kept | changes)
         vars(copy)["_boxed"] = frozenset(mark for mark in self._boxed if mark[0] not in changes)
         return copy

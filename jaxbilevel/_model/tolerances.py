@@ -46,8 +46,11 @@ CONFIRMATION = 1e-6
 COVARIANCE = 1e-6
 """A covariance may miss symmetry or definiteness by this much, relatively, as in float32."""
 
+FILE_PROBABILITY_SUM = 1e-3
+"""How far from 1 the rounded probabilities of an SMPS file may sum without a warning."""
+
 SMALLEST_FILE_COEFFICIENT = 1e-12
-"""HiGHS drops a coefficient this small, unscaled, from a model file; it allows no lower setting."""
+"""A coefficient this small in a model file is read as zero, as solvers read it."""
 
 SMOOTHING = 1e-11
 """The gap and the residuals at which the solver of a smoothed follower stops."""

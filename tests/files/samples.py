@@ -86,6 +86,8 @@ PROBLEM = jb.Problem(
     y_bounds=[(None, None), (None, 8)],
     x_names=["u[0]"],
     y_names=["v", "w"],
+    b_names=["cap.upper", "-cap.lower", "need.upper", "-need.lower", "band.upper", "-band.lower"],
+    b_eq_names=["tie"],
 )
 JULIA = """#Processing a sample
 Fx = [ 2; 1];

@@ -24,7 +24,8 @@ def test_ranges_free_variables_and_a_constant_in_every_dialect(load, dialect):
 
 
 def test_an_lp_file_gives_the_same_problem(load):
-    assert_same(load(LP, LP_AUX, "small.lp"), PROBLEM.replace(name=""))
+    names = ["cap", "-cap2", "need", "-need2", "band", "-band2"]
+    assert_same(load(LP, LP_AUX, "small.lp"), PROBLEM.replace(name="", b_names=names))
 
 
 def test_indices_into_an_lp_file_are_reported(load):
@@ -73,6 +74,7 @@ def test_interdiction_builds_the_leader(load):
         **{"d_x": [0], "d_y": [5], "c": [-4], "A": [[0], [3]], "B": [[2], [1]], "b": [7, 3]},
         **{"A_leader": [[6]], "b_leader": [9], "x_bounds": (0, 1), "y_bounds": (0, 3)},
         **{"x_integer": [True], "x_names": ["interdict_y"], "y_names": ["y"]},
+        b_names=["r", "interdict_y"],
     )
     assert_same(load(model, aux), expected)
     with pytest.raises(jb.InputError, match="upper bound on 'y'"):

@@ -150,7 +150,7 @@ def test_bad_paths_give_our_error(tmp_path):
 def test_a_large_sparse_model_is_refused(tmp_path):
     columns = "".join(f" x{j} cost 1\n" for j in range(limits.MAX_VARIABLES + 1))
     write(tmp_path, "p.aux", "N 1\nM 0\nLC 0\nLO 1")
-    with pytest.raises(jb.SizeLimitError, match="5,000 variables"):
+    with pytest.raises(jb.SizeLimitError, match="100,000 variables"):
         jb.load(write(tmp_path, "p.mps", f"ROWS\n N cost\nCOLUMNS\n{columns}ENDATA"))
 
 
