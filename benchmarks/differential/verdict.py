@@ -25,8 +25,12 @@ GAP = 1e-6
 """The gap that the status "optimal" promises. A value may be worse by this much more."""
 
 ROUNDING = 1e-9
+"""A returned x may be off by this share of its range, which counts as 1 to LONGEST_RANGE."""
+
+LONGEST_RANGE = 1000
+
 ROUNDING_STEPS = 64
-"""A returned x stands for every point within ROUNDING and this many floats of it."""
+"""It may be off by this many floats as well."""
 
 
 class Verdict(NamedTuple):
@@ -103,8 +107,9 @@ def _flaw_of_x(case: Case, answer: Answer, solution: jb.Solution, sign: int) -> 
     if len(x) != case.problem.nx or not all(map(math.isfinite, x)):
         return "is not a decision"
     box = []
-    for entry in x:
-        radius = Fraction(ROUNDING + ROUNDING_STEPS * math.ulp(entry))
+    for entry, (low, high) in zip(x, case.problem.x_bounds.tolist(), strict=True):
+        unit = min(max(high - low, 1), LONGEST_RANGE)
+        radius = Fraction(ROUNDING * unit + ROUNDING_STEPS * math.ulp(entry))
         box.append((Fraction(entry) - radius, Fraction(entry) + radius))
     if all(low <= entry <= high for entry, (low, high) in zip(answer.x, box, strict=True)):
         value = answer.value
