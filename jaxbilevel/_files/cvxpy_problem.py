@@ -6,12 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._kernels.respond import ResponseStatus, respond
+from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._model.arrays import Array, as_floats, as_vector, namespace
 from jaxbilevel._model.errors import InfeasibleError, InputError, NumericalError, UnboundedError
 from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.ties import Ties
+from jaxbilevel._objectives.respond import respond
 
 
 class Origin(NamedTuple):

@@ -5,44 +5,51 @@ So the LPs are sorted by cost and position, and each lane works through one stre
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from jaxbilevel._kernels.chunks import take_rows
 from jaxbilevel._kernels.simplex import Start
+from jaxbilevel._model.arrays import PyTree
 
 _CURVE_BITS = 16
 
 
 def solve_in_chains(
-    solve: Callable[[Any, Any, Start], tuple[Any, Start]],
+    solve: Callable[[PyTree, Start], tuple[PyTree, Start]],
+    programs: PyTree,
     x: Float[Array, "programs nx"],
-    c: Float[Array, "programs ny"],
+    costs: Float[Array, "programs k"],
     lanes: int,
-) -> Any:
-    """The results of `solve(x, c, start)` on `lanes` LPs at a time, in the order of the input."""
-    n, ny = c.shape
+    ny: int,
+) -> PyTree:
+    """The results of `solve(programs, start)` on `lanes` LPs at a time, in the order of the input.
+
+    An LP starts from the basis of the one before it only if their `costs` are equal.
+    """
+    n = len(costs)
     length = -(-n // lanes)
-    order = _neighbourly_order(x, c)
+    order = _neighbourly_order(x, costs)
     chains = jnp.pad(order, (0, length * lanes - n), mode="edge").reshape(lanes, length).T
 
-    def advance(last: tuple[Start, Any], program: Any) -> tuple[Any, Any]:
-        (start, last_cost), (point, cost) = last, program
+    def advance(last: tuple[Start, Array], current: PyTree) -> tuple[PyTree, PyTree]:
+        start, last_cost = last
+        program, cost = current
         usable = start.usable & (cost == last_cost).all(1)
-        result, end = solve(point, cost, start._replace(usable=usable))
+        result, end = solve(program, start._replace(usable=usable))
         return (end, cost), result
 
-    def zeros(dtype: Any, *shape: int) -> Any:
-        return jnp.zeros_like(x[:, :1] + c[:, :1], dtype, shape=(lanes, *shape))
+    def zeros(dtype: DTypeLike, *shape: int) -> Array:
+        """Zeros that vary as the programs do, should `shard_map` ask."""
+        return jnp.zeros_like(x.sum(1) + costs[:, 0], dtype, shape=(lanes, *shape))
 
-    cold = Start(zeros(jnp.int32, ny), zeros(c.dtype, ny, ny), zeros(bool))
-    results = jax.lax.scan(
-        advance, (cold, zeros(c.dtype, ny)), (take_rows(x, chains), take_rows(c, chains))
-    )[1]
+    cold = Start(zeros(jnp.int32, ny), zeros(x.dtype, ny, ny), zeros(bool))
+    chained = jax.tree.map(lambda array: take_rows(array, chains), (programs, costs))
+    results = jax.lax.scan(advance, (cold, zeros(x.dtype, costs.shape[1])), chained)[1]
     rank = (
         jnp.zeros_like(order).at[order].set(jnp.arange(n, dtype=order.dtype), unique_indices=True)
     )
@@ -52,12 +59,15 @@ def solve_in_chains(
     )
 
 
-def _neighbourly_order(x: Any, c: Any) -> Int[Array, " programs"]:
+def _neighbourly_order(
+    x: Float[Array, "programs nx"], c: Float[Array, "programs k"]
+) -> Int[Array, " programs"]:
     """Equal costs together, and among them near points together."""
     generic = np.sqrt(np.arange(c.shape[1]) + np.pi).astype(c.dtype)
     # Values that differ in any bit end up far apart, whatever is later cut off the hash.
     cost = (c * generic[None]).sum(1).astype(jnp.float32).view(jnp.uint32) * np.uint32(0x9E3779B1)
-    position, index = _z_order(x), jnp.arange(len(x), dtype=jnp.int32)
+    index = jnp.arange(len(x), dtype=jnp.int32)
+    position = _z_order(x) if x.shape[1] else jnp.zeros_like(index)
     if x.dtype != jnp.float64:
         return jax.lax.sort((cost, position, index), num_keys=2, is_stable=False)[2]
     # With 64 bits one integer holds all three, and sorts several times faster.
@@ -70,7 +80,9 @@ def _neighbourly_order(x: Any, c: Any) -> Int[Array, " programs"]:
 def _z_order(x: Float[Array, "programs nx"]) -> Int[Array, " programs"]:
     """The place of each point along a Morton curve through the points' bounding box."""
     x = jnp.where(jnp.isfinite(x), x, 0)[:, :_CURVE_BITS]
-    nx, low, high = x.shape[1], x.min(0, keepdims=True), x.max(0, keepdims=True)
+    nx = x.shape[1]
+    low = x.min(0, keepdims=True)
+    high = x.max(0, keepdims=True)
     depth = -(-_CURVE_BITS // nx)
     cell = ((x - low) / jnp.where(high > low, high - low, 1) * (2**depth - 0.5)).astype(jnp.int32)
     code = jnp.zeros_like(cell[:, 0])

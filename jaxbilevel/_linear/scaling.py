@@ -1,12 +1,12 @@
 """Scale factors that make a problem independent of its units."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import Array, namespace
+from jaxbilevel._model.arrays import Array, namespace, without_gradient
 
 # The matrix decides the ratios of the scales. Right-hand sides, and then bounds, which are often
 # just "large", only settle what it leaves open.
@@ -57,6 +57,14 @@ def column_scales(
     return xp.ldexp(xp.ones_like(exponents), xp.round(exponents).astype("int32"))
 
 
+def nearest_to_zero(bounds: Float[Array, "*batch 2"]) -> Float[Array, " *batch"]:
+    """The origin from which to measure a variable: zero, or its bound if that excludes zero."""
+    xp = namespace(bounds)
+    bounds = without_gradient(bounds)
+    origin = xp.minimum(xp.maximum(bounds[..., 0], 0), bounds[..., 1])
+    return xp.where(xp.isfinite(origin), origin, 0)
+
+
 def unit_rows(matrix: Float[Array, "*batch m n"]) -> Float[Array, "*batch m"]:
     """The factors that give each row length one; 1 for a row of zeros."""
     xp = namespace(matrix)
@@ -90,10 +98,10 @@ def unit_costs(costs: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     return costs / cost_sizes(costs)
 
 
-def _logarithms(xp: Any, values: Any) -> tuple[Any, Any]:
+def _logarithms(xp: ModuleType, values: Array) -> tuple[Array, Array]:
     present = (values != 0) & xp.isfinite(values)
     return xp.log2(xp.where(present, abs(values), 1)), present.astype(values.dtype)
 
 
-def _trust(octaves: Any) -> Any:
+def _trust(octaves: Array) -> Array:
     return 1 / (1 + (octaves / _OUTLIER_OCTAVES) ** 2)

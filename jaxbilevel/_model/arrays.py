@@ -78,6 +78,18 @@ def in_precision_of(x: Array, tree: PyTree) -> tuple[Array, PyTree]:
     )
 
 
+def alike(*arrays: Array) -> list[Array]:
+    """The arrays with one type of float: float64 on the host, unless one is a JAX array."""
+    xp = namespace(arrays)
+    dtype = np.float64 if xp is np else working_dtype(*arrays)
+    return [xp.asarray(a, dtype if jnp.issubdtype(a.dtype, jnp.floating) else None) for a in arrays]
+
+
+def without_gradient(tree: PyTree) -> PyTree:
+    """`jax.lax.stop_gradient`, which leaves what is not traced where it is."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def concatenated(arrays: list[Array], axis: int) -> Array:
     """Concatenate arrays of mixed origin and precision."""
     xp = namespace(arrays)

@@ -11,6 +11,12 @@ MAX_NONZEROS = 25_000_000
 MAX_DENSE_VARIABLES = 5_000
 """Variables wherever a basis inverse is a dense square matrix."""
 
+MAX_KERNEL_VARIABLES = 600
+"""Variables in one block of a sparse follower. With more, HiGHS solves it in a host callback."""
+
+MAX_KERNEL_ENTRIES = 10_000_000
+"""Entries of a sparse follower's blocks once they are dense. With more, HiGHS solves it too."""
+
 MAX_DENSE_ENTRIES = 25_000_000
 """Rows times variables wherever a matrix is made dense (200 MB)."""
 

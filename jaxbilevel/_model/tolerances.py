@@ -69,6 +69,13 @@ NEAR_ORIGIN = 1e-4
 """Loose bounds may inflate a variable's scale, so near the origin a tolerance shrinks with the
 user's own unit, down to this share."""
 
+ROUNDING = {8: 1e-15, 4: 6e-8}
+"""The share of a large term that may be rounding error, by the bytes of a float. In float32 it is
+half a unit in the last place, since the shift that cancels such terms is made in float64."""
+
+LARGEST_SHIFT_ERROR = 1e-4
+"""However large the terms that a shift cancels, a follower's row may miss by at most this."""
+
 WIDEST_LEADER = 1e7
 """Across a leader's range of more scaled units, details of size one are lost in the tolerances."""
 

@@ -1,0 +1,279 @@
+"""A stack of blocks solved in many lanes, with derivatives from the optimal bases.
+
+With N the normals of a basis, the vertex and the multipliers solve
+
+    N u = (rhs − A x) on the basis,        Nᵀ λ = −cost,
+
+and their derivatives are those of these two systems.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbilevel._kernels.chains import solve_in_chains
+from jaxbilevel._kernels.chunks import flattened, lookup, map_chunks
+from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, contract, generic_cost
+from jaxbilevel._kernels.simplex import Start, Vertices, dual_simplex, lanes_per_chunk, start_from
+from jaxbilevel._linear.scaling import cost_sizes, unit_max
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.arrays import PyTree
+
+_BASIS_ENTRIES_AT_ONCE = 1 << 21
+
+
+class Inputs(NamedTuple):
+    """What may differ from lane to lane, scaled. The leading axes are the lanes, then the blocks.
+
+    It comes in pairs: what the lanes share, with no axis for them, and what is each lane's own.
+    A field is None in one of the two.
+    """
+
+    cost: Float[Array, "*lanes blocks n"] | None = None
+    tie_cost: Float[Array, "*lanes blocks n"] | None = None
+    A: Float[Array, "*lanes blocks m nx"] | None = None
+    rhs: Float[Array, "*lanes blocks m+2*n"] | None = None
+    cancelled: Float[Array, "*lanes blocks m"] | None = None
+    basis: Int[Array, "*lanes blocks n"] | None = None
+
+
+class Shared(NamedTuple):
+    """What all lanes of a block have in common."""
+
+    B: Float[Array, "blocks m n"]
+    y_scale: Float[Array, "blocks n"]
+    inputs: Inputs
+
+
+def solve_lanes(
+    shared: Shared,
+    x: Float[Array, "lanes nx"],
+    own: Inputs,
+    *,
+    has_slack: bool,
+    max_steps: int | None,
+) -> Vertices:
+    """The vertex of each lane and block, differentiable, with zeros where it is not optimal."""
+    solve = _stack_solver(has_slack, max_steps)
+    found = solve(*jax.lax.stop_gradient((shared, (x, own))))
+    solved = found.status == ResponseStatus.OPTIMAL.value
+
+    def limits(inputs: Inputs) -> Inputs:
+        return Inputs(A=inputs.A, rhs=inputs.rhs)
+
+    data = (shared.B, limits(shared.inputs), limits(own), x)
+    return found._replace(
+        y=_vertex(data, found.y, found.basis, solved),
+        duals=_multipliers((shared.B, own.cost), found.duals, found.basis, solved),
+    )
+
+
+def right_hand_sides(
+    A: Float[Array, "*lanes m nx"], rhs: Float[Array, "*lanes m+2*n"], x: Float[Array, "lanes nx"]
+) -> Float[Array, "lanes m+2*n"]:
+    """`b_s − A_s x`, and then the bounds."""
+    moved = contract("lmn,ln->lm", A, x)
+    return jnp.atleast_2d(rhs) - jnp.pad(moved, ((0, 0), (0, rhs.shape[-1] - moved.shape[1])))
+
+
+def _either(shared: Inputs, own: Inputs) -> Inputs:
+    return Inputs(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
+
+
+@functools.cache
+def _stack_solver(has_slack: bool, max_steps: int | None) -> Callable[[Shared, PyTree], Vertices]:
+    def solve(shared: Shared, lanes: tuple[Array, Inputs]) -> Vertices:
+        x, own = lanes
+        # Where a block has too few lanes to fill a chunk, as on an accelerator, others join it.
+        together = lanes_per_chunk(*shared.B.shape[1:]) // len(x)
+        block = functools.partial(_solve_block, x=x, has_slack=has_slack, max_steps=max_steps)
+        return _map_blocks(block, shared, own, together)
+
+    return flattened(solve)
+
+
+def _map_blocks(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, own: PyTree, together: int
+) -> PyTree:
+    """Map over the first axis of `shared`, which is the second of `own` and of the result."""
+    count = len(jax.tree.leaves(shared)[0])
+    if count == 1:
+        shared = jax.tree.map(lambda array: array[0], shared)
+        own = jax.tree.map(lambda array: array[:, 0], own)
+        return jax.tree.map(lambda array: array[:, None], function(shared, own))
+
+    def swapped(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda array: array.swapaxes(0, 1), tree)
+
+    blocks = (shared, swapped(own))
+    if together < 2:
+        return swapped(jax.lax.map(lambda block: function(*block), blocks))
+    return swapped(map_chunks(lambda chunk: jax.vmap(function)(*chunk), blocks, together))
+
+
+def _solve_block(
+    shared: Shared,
+    own: Inputs,
+    *,
+    x: Float[Array, "lanes nx"],
+    has_slack: bool,
+    max_steps: int | None,
+) -> Vertices:
+    """Solve one block in all lanes. No array has an axis for the blocks here."""
+
+    def solve_chunk(lanes: tuple[Array, Inputs], start: Start | None) -> tuple[Vertices, Start]:
+        x, own = lanes
+        sound = jnp.isfinite(x).all(1) & _is_sound(own, axes=1)
+        x, cost = (jnp.where(sound[:, None], array, 0) for array in (x, own.cost))
+        inputs = _either(shared.inputs, own)
+        unit = cost_sizes(cost)
+        rhs = right_hand_sides(inputs.A, inputs.rhs, x)
+        lp = Programs(shared.B, rhs, cost / unit, _tie_costs(shared.B, inputs, has_slack))
+        start = start if own.basis is None else start_from(lp, own.basis)
+        found, end = dual_simplex(lp, _sizes(shared.y_scale, inputs, x), start, max_steps)
+        status = jnp.where(sound, found.status, ResponseStatus.NOT_CONVERGED.value)
+        found = found._replace(duals=found.duals * unit, status=status)
+        return found, end._replace(usable=end.usable & sound)
+
+    size = lanes_per_chunk(*shared.B.shape)
+    if own.basis is None and len(x) > size:
+        found = solve_in_chains(solve_chunk, (x, own), x, _dual_data(own), size, len(shared.B.T))
+    else:
+        found = map_chunks(lambda lanes: solve_chunk(lanes, None)[0], (x, own), size)
+    sound = jnp.isfinite(shared.B).all() & _is_sound(shared.inputs, axes=0)
+    status = jnp.where(sound, found.status, ResponseStatus.NOT_CONVERGED.value)
+    solved = (status == ResponseStatus.OPTIMAL.value)[:, None]
+    y, duals = (jnp.where(solved, array, 0) for array in (found.y, found.duals))
+    return found._replace(y=y, duals=duals, status=status)
+
+
+def _is_sound(inputs: Inputs, axes: int) -> Bool[Array, "*lanes"]:
+    """Whether the data are numbers, which nobody could check while they were traced."""
+    checks = [jnp.isfinite(a) for a in (inputs.cost, inputs.tie_cost, inputs.A) if a is not None]
+    if inputs.rhs is not None:
+        checks.append(~jnp.isnan(inputs.rhs))
+    passed = (check.all(tuple(range(axes, check.ndim))) for check in checks)
+    return functools.reduce(jnp.logical_and, passed, jnp.asarray(True))
+
+
+def _dual_data(own: Inputs) -> Float[Array, "lanes k"]:
+    """What decides whether a basis is dual feasible: the costs, and which limits there are."""
+    parts = [cost for cost in (own.cost, own.tie_cost) if cost is not None]
+    if own.rhs is not None:
+        parts.append(jnp.isinf(own.rhs).astype(own.rhs.dtype))
+    return jnp.concatenate(parts, axis=1)
+
+
+def _tie_costs(B: Float[Array, "m n"], inputs: Inputs, has_slack: bool) -> Array:
+    rhs = jnp.asarray(inputs.rhs)
+    levels = [unit_max(inputs.tie_cost), generic_cost(B if rhs.ndim == 1 else B[None], rhs)]
+    if has_slack:
+        levels.insert(0, jnp.zeros(B.shape[1], B.dtype).at[-1].set(1))
+    shape = max((level.shape for level in levels), key=len)
+    return jnp.stack([jnp.broadcast_to(level, shape) for level in levels], axis=-2)
+
+
+def _sizes(
+    y_scale: Float[Array, " n"], inputs: Inputs, x: Float[Array, "lanes nx"]
+) -> Float[Array, "lanes m+2*n"]:
+    """For each constraint, the size to which the primal tolerance is relative."""
+    unit = jnp.clip(1 / y_scale.min(), tolerances.NEAR_ORIGIN, 1)
+    terms = contract("lmn,ln->lm", jnp.abs(inputs.A), abs(x))
+    # Terms far larger than the user's unit, as under a big M, count only with their rounding.
+    rounding = tolerances.ROUNDING[x.dtype.itemsize]
+    shift_error = jnp.minimum(
+        rounding * jnp.atleast_2d(inputs.cancelled), tolerances.LARGEST_SHIFT_ERROR * unit
+    )
+    errors = (rounding * terms + shift_error) / tolerances.simplex_tolerances(x.dtype).primal
+    size = jnp.minimum(terms, unit / tolerances.NEAR_ORIGIN) + errors
+    return unit + jnp.pad(size, ((0, 0), (0, 2 * len(y_scale))))
+
+
+def _normals(
+    B: Float[Array, "m n"], basis: Int[Array, "lanes n"], solved: Bool[Array, " lanes"]
+) -> Float[Array, "lanes n n"]:
+    """The matrix of each basis, and the identity in the lanes that have none."""
+    identity = jnp.eye(B.shape[1], dtype=B.dtype)
+    normals = lookup(jnp.concatenate([B, -identity, identity]), basis)
+    return jnp.where(solved[:, None, None], normals, identity[None])
+
+
+def _differentiate_blocks(
+    change: Callable[[PyTree, PyTree], Array], shared: PyTree, own: PyTree, shape: tuple[int, ...]
+) -> Float[Array, "lanes blocks n"]:
+    lanes, blocks, n = shape
+    together = _BASIS_ENTRIES_AT_ONCE // (lanes * n * n)
+    # Reverse mode would otherwise keep the factors of every basis of every block.
+    change = jax.checkpoint(change) if together < blocks > 1 else change
+    return _map_blocks(change, shared, own, together)
+
+
+@jax.custom_jvp
+def _vertex(data: PyTree, y: Array, basis: Array, solved: Array) -> Float[Array, "lanes blocks n"]:
+    """`y` itself, with the derivatives of the solution of its basis's equations."""
+    return y
+
+
+@_vertex.defjvp
+def _vertex_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    (B, shared, own, x), _, basis, solved = primals
+    B_change, shared_change, own_change, x_change = tangents[0]
+    y = _vertex(*primals)
+
+    def change(of_block: PyTree, of_lanes: PyTree) -> Float[Array, "lanes n"]:
+        B, shared, B_change, shared_change = of_block
+        own, own_change, y, basis, solved = of_lanes
+
+        def slack(B: Array, shared: Inputs, own: Inputs, x: Array) -> Float[Array, "lanes n"]:
+            inputs = _either(shared, own)
+            finite = jnp.where(jnp.isinf(inputs.rhs), 0, inputs.rhs)
+            rhs = right_hand_sides(inputs.A, finite, jnp.where(solved[:, None], x, 0))
+            slack = rhs - jnp.pad(contract("lmn,ln->lm", B, y), ((0, 0), (0, 2 * y.shape[1])))
+            return jnp.where(solved[:, None], jnp.take_along_axis(slack, basis, axis=1), 0)
+
+        changes = (B_change, shared_change, own_change, x_change)
+        opened = jax.jvp(slack, (B, shared, own, x), changes)[1]
+        return jnp.linalg.solve(_normals(B, basis, solved), opened[..., None])[..., 0]
+
+    of_blocks = (B, shared, B_change, shared_change)
+    return y, _differentiate_blocks(change, of_blocks, (own, own_change, y, basis, solved), y.shape)
+
+
+@jax.custom_jvp
+def _multipliers(
+    data: PyTree, duals: Array, basis: Array, solved: Array
+) -> Float[Array, "lanes blocks n"]:
+    """`duals` itself, with the derivatives of the solution of its basis's dual equations."""
+    return duals
+
+
+@_multipliers.defjvp
+def _multipliers_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    (B, _), _, basis, solved = primals
+    B_change, cost_change = tangents[0]
+    duals = _multipliers(*primals)
+
+    def change(of_block: PyTree, of_lanes: PyTree) -> Float[Array, "lanes n"]:
+        B, B_change = of_block
+        cost_change, duals, basis, solved = of_lanes
+        pull = contract("lmn,lm->ln", B_change, on_rows(duals, basis, len(B)))
+        residual = jnp.where(solved[:, None], cost_change + pull, 0)
+        return -jnp.linalg.solve(_normals(B, basis, solved).mT, residual[..., None])[..., 0]
+
+    of_lanes = (cost_change, duals, basis, solved)
+    return duals, _differentiate_blocks(change, (B, B_change), of_lanes, duals.shape)
+
+
+def on_rows(
+    duals: Float[Array, "*batch n"], basis: Int[Array, "*batch n"], m: int
+) -> Float[Array, "*batch m"]:
+    """The multiplier of each of the m rows, from those of a basis."""
+
+    def scatter(duals: Array, basis: Array) -> Array:
+        return jnp.zeros_like(duals, shape=m).at[basis].add(duals, mode="drop")
+
+    return jnp.vectorize(scatter, signature="(n),(n)->(m)")(duals, basis)

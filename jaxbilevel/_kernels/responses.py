@@ -1,0 +1,155 @@
+"""The followers' answers at many points: into the lanes of each stack of blocks, and back."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxbilevel._kernels.chunks import take_rows
+from jaxbilevel._kernels.followers import Blocks, Followers, take_padded
+from jaxbilevel._kernels.lanes import Inputs, Shared, on_rows, solve_lanes
+from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._kernels.simplex import Vertices
+from jaxbilevel._model.sample import POLYHEDRON_FIELDS
+
+_SOURCES = {
+    "tie_cost": ("d_y",),
+    "A": ("A", "A_eq"),
+    "rhs": POLYHEDRON_FIELDS,
+    "cancelled": ("A", "A_eq", "y_bounds"),
+}
+"""The fields of `Scenarios` on which each input of a lane depends."""
+
+
+class Responses(NamedTuple):
+    """The answer in each scenario at each point. Only an optimal one means anything."""
+
+    offset: Float[Array, "scenarios points ny"]
+    """`y − y_origin`, which has more digits than y if the origin is far."""
+    multipliers: Float[Array, "scenarios points rows"]
+    """Those of the rows of `follower_matrix`, for the cost that is minimised."""
+    basis: Int[Array, "scenarios points ny"]
+    """Numbered as in a `Response`. It is void if there are coupling rows."""
+    status: Int[Array, "scenarios points"]
+    steps: Int[Array, "scenarios points"]
+
+
+def respond_at(
+    followers: Followers,
+    points: Float[Array, "points nx"],
+    basis: Int[Array, " ny"] | None = None,
+    max_steps: int | None = None,
+) -> Responses:
+    """Solve every scenario at every point. The result is differentiable, and always finite."""
+    shape = (followers.n_scenarios, len(points))
+    x = jnp.tile(points - followers.x_origin[None], (shape[0], 1))
+    starts = [None] * len(followers.stacks) if basis is None else _split_basis(followers, basis)
+    found = []
+    for stack, start in zip(followers.stacks, starts, strict=True):
+        shared, own = _inputs(followers, stack, start)
+        own = jax.tree.map(lambda array: _for_each_lane(array, *shape), own)
+        has_slack = followers.n_coupling > 0
+        found.append(solve_lanes(shared, x, own, has_slack=has_slack, max_steps=max_steps))
+    responses = _reunited(followers, found)
+    return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), responses)
+
+
+def y_scales(followers: Followers) -> Float[Array, " ny"]:
+    """The unit in which the simplex measures each variable."""
+    return _by_variable(followers, [stack.y_scale[None] for stack in followers.stacks])[0]
+
+
+def _inputs(
+    followers: Followers, stack: Blocks, start: Int[Array, "blocks n"] | None
+) -> tuple[Shared, Inputs]:
+    """What the lanes share, and what is their own, with a first axis for the scenarios."""
+
+    def scaled(cost: Float[Array, "scenarios ny"]) -> Float[Array, "scenarios blocks n"]:
+        cost = cost[:, None] if followers.is_whole else take_padded(cost, stack.columns, 0.0)
+        return cost * stack.y_scale[None]
+
+    arrays = {"tie_cost": scaled(followers.tie_cost), **stack.limits._asdict()}
+    own = {name: a for name, a in arrays.items() if followers.own.intersection(_SOURCES[name])}
+    shared = {name: array[0] for name, array in arrays.items() if name not in own}
+    return (
+        Shared(stack.B, stack.y_scale, Inputs(**shared)),
+        Inputs(cost=scaled(followers.cost), basis=None if start is None else start[None], **own),
+    )
+
+
+def _for_each_lane(array: Array, scenarios: int, points: int) -> Array:
+    lanes = jnp.broadcast_to(array[:, None], (scenarios, points, *array.shape[1:]))
+    return lanes.reshape(scenarios * points, *array.shape[1:])
+
+
+def _reunited(followers: Followers, found: list[Vertices]) -> Responses:
+    """The blocks' answers in the follower's own order and units."""
+    offsets, multipliers, bases = [], [], []
+    for stack, vertices in zip(followers.stacks, found, strict=True):
+        offsets.append(vertices.y * stack.y_scale[None])
+        rows = on_rows(vertices.duals, vertices.basis, stack.B.shape[1])
+        multipliers.append(rows * stack.row_scale[None])
+        bases.append(vertices.basis)
+    if followers.is_whole:
+        whole = (offsets[0], multipliers[0], bases[0], found[0].status, found[0].steps)
+        return Responses(*(array[:, 0] for array in whole))
+
+    # A pivot keeps a constraint in the slot of the one that left, and an added variable never
+    # moves. So the slots of a block's own variables hold its own constraints.
+    bases = [
+        jnp.take_along_axis(stack.constraints[None], basis, axis=2)
+        for stack, basis in zip(followers.stacks, bases, strict=True)
+    ]
+    rows = [stack.constraints[:, : stack.B.shape[1]] for stack in followers.stacks]
+    statuses = jnp.concatenate([vertices.status for vertices in found], axis=1)
+    status = statuses.max(1)
+    for decisive in (ResponseStatus.NOT_CONVERGED.value, ResponseStatus.INFEASIBLE.value):
+        status = jnp.where((statuses == decisive).any(1), decisive, status)
+    return Responses(
+        offset=_by_variable(followers, offsets),
+        multipliers=_in_order(multipliers, rows, followers.n_rows),
+        basis=_by_variable(followers, bases),
+        status=status,
+        steps=sum(vertices.steps.sum(1, dtype=jnp.int32) for vertices in found),
+    )
+
+
+def _by_variable(followers: Followers, parts: list[Array]) -> Array:
+    return _in_order(parts, [stack.columns for stack in followers.stacks], followers.cost.shape[1])
+
+
+def _in_order(parts: list[Array], numbers: list[Int[Array, "blocks k"]], count: int) -> Array:
+    """The entries numbered 0 to `count − 1`, of arrays with axes for lanes, blocks and entries."""
+    entries = jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+    return entries[:, _places(numbers, count)]
+
+
+def _places(numbers: list[Int[Array, "blocks k"]], count: int) -> Int[Array, " count"]:
+    """Where each number below `count` stands, when the arrays are read one after another."""
+    flat = jnp.concatenate([array.ravel() for array in numbers])
+    places = jnp.arange(len(flat), dtype=jnp.int32)
+    return jnp.zeros(count, jnp.int32).at[flat].set(places, mode="drop")
+
+
+def _split_basis(followers: Followers, basis: Int[Array, " ny"]) -> list[Int[Array, "blocks n"]]:
+    """Each block's part of a basis. The simplex ignores a part that is no basis."""
+    if followers.is_whole:
+        return [basis[None]]
+    ny = len(basis)
+    numbers = [stack.constraints for stack in followers.stacks]
+    total = followers.n_rows + 2 * ny
+    # Sorting by place brings the constraints of a block together, in the order of the blocks.
+    places = jnp.sort(take_rows(_places(numbers, total), basis.clip(0, total - 1)))
+    starts = []
+    first_place = 0
+    first_slot = jnp.zeros((), jnp.int32)
+    for stack in followers.stacks:
+        blocks, m, n = stack.B.shape
+        real = stack.columns < ny
+        slot = first_slot + jnp.cumsum(real, dtype=jnp.int32).reshape(blocks, n) - 1
+        local = (take_rows(places, slot.clip(0)) - first_place) % (m + 2 * n)
+        starts.append(jnp.where(real, local, m + jnp.arange(n, dtype=jnp.int32)[None]))
+        first_place += stack.constraints.size
+        first_slot += real.sum(dtype=jnp.int32)
+    return starts
