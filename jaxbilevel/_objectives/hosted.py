@@ -39,6 +39,15 @@ class _Data(NamedTuple):
     sample: Sample
     problem: dict[str, Entries | Array]
     """The fields in `_ROWS_OF_THE_PROBLEM`, and the leader's costs."""
+    normals: Entries
+
+
+class _System(NamedTuple):
+    """The matrix N of each scenario that has an optimum."""
+
+    normals: Entries
+    basis: Int[Array, "scenarios ny"]
+    solved: Bool[Array, " scenarios"]
 
 
 class _Host:
@@ -126,16 +135,6 @@ class _Host:
             solutions[scenarios] = solve(vectors[scenarios].T).T
         return solutions
 
-    def multiply(
-        self, bases: np.ndarray, solved: np.ndarray, vectors: np.ndarray, *, transposed: bool
-    ) -> Float[np.ndarray, "scenarios ny"]:
-        """`N v` or `Nᵀ v` for each scenario."""
-        products = np.zeros(vectors.shape)
-        for scenario in np.flatnonzero(solved):
-            matrix = self.normals[bases[scenario]]
-            products[scenario] = (matrix.T if transposed else matrix) @ vectors[scenario]
-        return products
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +151,8 @@ class Hosted:
             problem = problem.replace(A_leader=None, B_leader=None, b_leader=None)
         arrays = {f: stored(problem, f) for f in (*_ROWS_OF_THE_PROBLEM, "d_x", "offset")}
         arrays = {field: Entries.of(a) if is_sparse(a) else a for field, a in arrays.items()}
-        return cls(jax.device_put(_Data(sample, arrays)), _Host(problem, sample, ties))
+        host = _Host(problem, sample, ties)
+        return cls(jax.device_put(_Data(sample, arrays, Entries.of(host.normals))), host)
 
     def answers(self, x: Float[Array, " nx"]) -> Answers:
         """The differentiable answers at one point, with zeros for what a scenario lacks."""
@@ -160,11 +160,12 @@ class Hosted:
         found = _call(self.host.answer, self.host.shapes(x.dtype), *arguments)
         solved = found.status == ResponseStatus.OPTIMAL.value
         active = jnp.take_along_axis(self._limits(x), found.basis, axis=1, mode="clip")
-        y = _solution(self.host, False, found.y, active, found.basis, solved)
+        system = _System(jax.lax.stop_gradient(self.data.normals), found.basis, solved)
+        y = _solution(self.host, False, found.y, active, system)
 
         # Only the derivatives of the basis's multipliers are used, so their values may be zero.
         cost = jnp.broadcast_to(self.data.sample.c, y.shape)
-        changes = _solution(self.host, True, jnp.zeros_like(y), cost, found.basis, solved)
+        changes = _solution(self.host, True, jnp.zeros_like(y), cost, system)
         m = self.data.sample.b.shape[1]
         m_eq = self.data.sample.b_eq.shape[1]
         by_row = jnp.zeros((len(y), m + 2 * m_eq), y.dtype)
@@ -197,7 +198,7 @@ class Hosted:
 
     def _limits(self, x: Float[Array, " nx"]) -> Float[Array, "scenarios constraints"]:
         """The right-hand side of every constraint at x, in the order of the normals."""
-        sample, problem = self.data
+        sample, problem, _ = self.data
 
         def moved(field: str) -> Float[Array, "#scenarios rows"]:
             random = getattr(sample, field, None)
@@ -225,8 +226,7 @@ def _solution(
     transposed: bool,
     solution: Float[Array, "scenarios ny"],
     rhs: Float[Array, "scenarios ny"],
-    basis: Int[Array, "scenarios ny"],
-    solved: Bool[Array, " scenarios"],
+    system: _System,
 ) -> Float[Array, "scenarios ny"]:
     """`solution` itself, with the derivatives of `N⁻¹ rhs`, or of `N⁻ᵀ rhs`."""
     return solution
@@ -236,17 +236,24 @@ def _solution(
 def _solution_jvp(
     host: _Host, transposed: bool, primals: PyTree, tangents: PyTree
 ) -> tuple[Array, Array]:
-    solution, _, basis, solved = primals
+    solution, _, (normals, basis, solved) = primals
+    like = jax.ShapeDtypeStruct(solution.shape, solution.dtype)
 
-    def on_host(method: Callable[..., np.ndarray], transposed: bool, vectors: Array) -> Array:
-        like = jax.ShapeDtypeStruct(solution.shape, solution.dtype)
-        return _call(functools.partial(method, transposed=transposed), like, basis, solved, vectors)
+    def forward(vectors: Array) -> Array:
+        return jnp.take_along_axis(times(normals, vectors), basis, axis=1, mode="clip")
+
+    def backward(vectors: Array) -> Array:
+        return jax.linear_transpose(forward, like)(vectors)[0]
+
+    def solve(transposed: bool, vectors: Array) -> Array:
+        on_host = functools.partial(host.solve, transposed=transposed)
+        return _call(on_host, like, basis, solved, vectors)
 
     change = jax.lax.custom_linear_solve(
-        functools.partial(on_host, host.multiply, transposed),
+        backward if transposed else forward,
         tangents[1],
-        solve=lambda _, vectors: on_host(host.solve, transposed, vectors),
-        transpose_solve=lambda _, vectors: on_host(host.solve, not transposed, vectors),
+        solve=lambda _, vectors: solve(transposed, vectors),
+        transpose_solve=lambda _, vectors: solve(not transposed, vectors),
     )
     return _solution(host, transposed, *primals), change
 
