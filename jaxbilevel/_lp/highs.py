@@ -1,7 +1,11 @@
 """The one module that talks to HiGHS."""
 
+import contextlib
 import enum
-from typing import Any, NamedTuple
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import highspy
 import numpy as np
@@ -9,7 +13,9 @@ from jaxtyping import Bool, Float
 
 from jaxbilevel._linear.scaling import cost_sizes
 from jaxbilevel._model import clock, tolerances
+from jaxbilevel._model.arrays import ArrayLike
 from jaxbilevel._model.errors import NumericalError
+from jaxbilevel._model.matrices import Matrix
 
 
 class Verdict(enum.Enum):
@@ -31,6 +37,22 @@ class Answer(NamedTuple):
     """Of the rows; positive where an upper limit is active."""
 
 
+class SimplexState(NamedTuple):
+    """Where the simplex stands. Each array lists the rows, and then the variables."""
+
+    is_basic: Bool[np.ndarray, " m+n"]
+    value: Float[np.ndarray, " m+n"]
+    multiplier: Float[np.ndarray, " m+n"]
+    """Positive where an upper limit is active, and negative where a lower one is."""
+    steps: int
+
+
+_PRIMAL_SIMPLEX = 4
+_DUAL_SIMPLEX = 1
+_RETRIES = (
+    {"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX},
+    {"presolve": "on", "simplex_strategy": _DUAL_SIMPLEX},
+)
 _CLOCK_SLACK = 0.05  # HiGHS has a clock of its own, and may stop just before ours
 _STATUS = highspy.HighsModelStatus
 _VERDICTS = {
@@ -41,17 +63,46 @@ _VERDICTS = {
 }
 
 
+class _Scheduler(threading.local):
+    """What this module has done to the task scheduler that HiGHS keeps for each thread."""
+
+    is_ours = False
+    sessions = 0
+
+
+_SCHEDULER = _Scheduler()
+
+
+@contextlib.contextmanager
+def session() -> Iterator[None]:
+    """Keep HiGHS's scheduler between the solves of this block, and remove it at the end.
+
+    The first solve in a thread fixes the scheduler's number of threads, and HiGHS then refuses
+    every model that asks for another, the user's too. So none of ours may stay. Outside a session
+    each solve makes and removes its own, which takes about 0.1 ms.
+    """
+    _SCHEDULER.sessions += 1
+    try:
+        yield
+    finally:
+        _SCHEDULER.sessions -= 1
+        if _SCHEDULER.is_ours and not _SCHEDULER.sessions:
+            _SCHEDULER.is_ours = False
+            highspy.Highs.resetGlobalScheduler(False)
+
+
 class Model:
     """The LP or MIP `row_lower ≤ rows·x ≤ row_upper`, kept alive so that re-solves start warm."""
 
     def __init__(
         self,
-        rows: Any,
-        row_upper: Float[np.ndarray, " m"],
-        lower: Any = -np.inf,
-        upper: Any = np.inf,
+        rows: Matrix,
+        row_upper: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
         *,
-        row_lower: Any = -np.inf,
+        row_lower: ArrayLike = -np.inf,
+        presolve: bool = False,
         integer: Bool[np.ndarray, " n"] | None = None,
         integrality: float = tolerances.INTEGRALITY,
     ) -> None:
@@ -59,7 +110,13 @@ class Model:
         self._columns = np.arange(n, dtype=np.int32)
         self._highs = highs = _silent_highs()
         self._is_mip = is_mip = integer is not None and bool(integer.any())
-        highs.setOptionValue("presolve", "on" if is_mip else "off")
+        # HiGHS presolves an LP only while it has no basis to start from.
+        self._options = {
+            "presolve": "on" if is_mip or presolve else "off",
+            "simplex_strategy": _DUAL_SIMPLEX,
+            "threads": 1,
+        }
+        self._set_options(self._options)
         highs.setOptionValue("primal_feasibility_tolerance", tolerances.FEASIBILITY)
         highs.setOptionValue("dual_feasibility_tolerance", tolerances.FEASIBILITY)
         highs.setOptionValue("small_matrix_value", tolerances.ZERO)
@@ -71,7 +128,7 @@ class Model:
             highs.setOptionValue("mip_feasibility_tolerance", integrality)
             highs.changeColsIntegrality(n, self._columns, integer.astype(np.uint8))
 
-    def add_rows(self, rows: Any, row_upper: Any, row_lower: Any = -np.inf) -> None:
+    def add_rows(self, rows: Matrix, row_upper: ArrayLike, row_lower: ArrayLike = -np.inf) -> None:
         """Append rows, given as a dense array or a SciPy sparse one."""
         m = rows.shape[0]
         if isinstance(rows, np.ndarray):
@@ -87,12 +144,12 @@ class Model:
         if status == highspy.HighsStatus.kError:
             raise NumericalError("HiGHS refused the rows of an LP. Rescale the problem's data.")
 
-    def set_bounds(self, lower: Any, upper: Any) -> None:
+    def set_bounds(self, lower: ArrayLike, upper: ArrayLike) -> None:
         """Replace the bounds of all variables."""
         n = self._n
         self._highs.changeColsBounds(n, self._columns, _filled(lower, n), _filled(upper, n))
 
-    def set_row_bounds(self, lower: Any, upper: Any) -> None:
+    def set_row_bounds(self, lower: ArrayLike, upper: ArrayLike) -> None:
         """Replace the limits of all rows."""
         m = self._highs.getNumRow()
         rows = np.arange(m, dtype=np.int32)
@@ -103,17 +160,9 @@ class Model:
 
         `time_limit` ends this solve with a verdict. The deadline of the clock raises `TimeUp`.
         """
-        clock.check_time()
         highs = self._highs
         size = cost_sizes(np.append(cost, 0.0))[0]  # HiGHS's tolerances are absolute
-        highs.changeColsCost(self._n, self._columns, _filled(cost / size, self._n))
-        # The simplex compares its limit with the time of all runs so far, a MIP with its own.
-        spent = 0.0 if self._is_mip else highs.getRunTime()
-        highs.setOptionValue("time_limit", spent + max(min(time_limit, clock.seconds_left()), 0.0))
-        highs.run()
-        verdict = _VERDICTS.get(highs.getModelStatus()) or self._retry()
-        if verdict is Verdict.TIME_LIMIT and clock.seconds_left() < _CLOCK_SLACK:
-            raise clock.TimeUp
+        verdict = self.run(cost / size, time_limit)
         if verdict is not Verdict.OPTIMAL:
             value = -np.inf if verdict is Verdict.UNBOUNDED else np.inf
             return Answer(verdict, value, np.full(self._n, np.nan), np.zeros(highs.getNumRow()))
@@ -132,15 +181,72 @@ class Model:
         else:
             self._highs.setBasis(basis)
 
-    def _retry(self) -> Verdict:
+    def run(self, cost: Float[np.ndarray, " n"], time_limit: float = np.inf) -> Verdict:
+        """`minimise` for a cost that is already scaled. `state` then tells the result."""
         highs = self._highs
-        for presolve, strategy in (("off", 4), ("on", 1)):  # primal simplex, then presolved dual
+        highs.changeColsCost(self._n, self._columns, _filled(cost, self._n))
+        deadline = time.perf_counter() + time_limit
+        with session():
+            return self._run_until(deadline) or self._retry(deadline)
+
+    def state(self) -> SimplexState | None:
+        """The basis and solution that the last run of an LP with entries left, if it left any."""
+        highs = self._highs
+        solution = highs.getSolution()
+        if not (solution.value_valid and highs.getBasis().valid):
+            return None
+        status, basic = highs.getBasicVariables()
+        if status == highspy.HighsStatus.kError:
+            return None
+        m = highs.getNumRow()
+        is_basic = np.zeros(m + self._n, bool)
+        is_basic[np.where(basic < 0, -1 - basic, m + basic)] = True  # row i is listed as −1 − i
+        return SimplexState(
+            is_basic,
+            value=np.array(solution.row_value + solution.col_value),
+            multiplier=-np.array(solution.row_dual + solution.col_dual),
+            steps=max(highs.getInfoValue("simplex_iteration_count")[1], 0),
+        )
+
+    def _run_until(self, deadline: float) -> Verdict | None:
+        clock.check_time()
+        highs = self._highs
+        seconds = max(min(deadline - time.perf_counter(), clock.seconds_left()), 0.0)
+        # The simplex compares its limit with the time of all runs so far, a MIP with its own.
+        highs.setOptionValue("time_limit", seconds + (0.0 if self._is_mip else highs.getRunTime()))
+        if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == _STATUS.kNotset:
+            # The user's scheduler has several threads. Zero accepts any number.
+            with self._changed_options({"threads": 0}):
+                if highs.run() != highspy.HighsStatus.kError:
+                    return self._verdict()
+        _SCHEDULER.is_ours = True
+        return self._verdict()
+
+    def _verdict(self) -> Verdict | None:
+        verdict = _VERDICTS.get(self._highs.getModelStatus())
+        if verdict is Verdict.TIME_LIMIT and clock.seconds_left() < _CLOCK_SLACK:
+            raise clock.TimeUp
+        return verdict
+
+    def _set_options(self, options: Mapping[str, object]) -> None:
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
+
+    @contextlib.contextmanager
+    def _changed_options(self, changes: Mapping[str, object]) -> Iterator[None]:
+        self._set_options(changes)
+        try:
+            yield
+        finally:
+            self._set_options({name: self._options[name] for name in changes})
+
+    def _retry(self, deadline: float) -> Verdict:
+        highs = self._highs
+        for options in _RETRIES:
             highs.clearSolver()
-            highs.setOptionValue("presolve", presolve)
-            highs.setOptionValue("simplex_strategy", strategy)
-            highs.run()
-            if verdict := _VERDICTS.get(highs.getModelStatus()):
-                return verdict
+            with self._changed_options(options):
+                if verdict := self._run_until(deadline):
+                    return verdict
         raise NumericalError(
             f"HiGHS ended with '{highs.modelStatusToString(highs.getModelStatus())}'. "
             "Rescale the problem so that its numbers are of like size."
@@ -153,5 +259,5 @@ def _silent_highs() -> highspy.Highs:
     return highs
 
 
-def _filled(values: Any, n: int) -> Float[np.ndarray, " n"]:
+def _filled(values: ArrayLike, n: int) -> Float[np.ndarray, " n"]:
     return np.full(n, values, dtype=float)

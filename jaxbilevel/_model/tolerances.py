@@ -83,6 +83,28 @@ WIDEST_COSTS = 1e10
 """Beside a cost this many times larger, the differences among the others look like ties."""
 
 
+ROUNDING = 1e-15
+"""A few roundings. A checked answer may miss a row by this share of the terms in that row."""
+
+COST_ROUNDING = 1e-14
+"""In a checked answer, a multiplier below this share of the terms that make it is a tie."""
+
+DECISION_ROUNDING = 1.5e-14
+"""An x that an LP put on the edge of the feasible set may be off by this share of its size."""
+
+DECISION_NEAR_ZERO = 1e-10
+"""And by this much, or by this share of its range if that is less than one."""
+
+WIDEST_ROUNDED_RANGE = 1e5
+"""The range of a variable counts as its size in `DECISION_ROUNDING`, up to this width."""
+
+SECOND_ORDER = 1e-26
+"""After refinement, each entry of a solution still errs by this share of the largest."""
+
+ILL_CONDITIONED = 1e10
+"""A basis that magnifies roundings more than this decides nothing."""
+
+
 class SimplexTolerances(NamedTuple):
     """The tolerances of the kernels, which follow the precision of their input."""
 

@@ -1,18 +1,44 @@
-"""The follower's answers in float64, on the user's own rows and with no presolve."""
+"""The follower's answers in float64, on the user's own rows and with no presolve.
 
-from collections.abc import Sequence
+This is the independent confirmation of a solve, so it shares no tolerance with the methods: every
+answer is checked from its basis in extended precision (`_lp/checked`). An x that rounding has put
+just outside the feasible set counts as feasible.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._lp import highs
+from jaxbilevel._kernels.chunks import slices
+from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._lp.checked.family import Optima, solve_family
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.matrices import to_sparse
+from jaxbilevel._model.matrices import count_nonzeros
 from jaxbilevel._model.outcomes import Outcomes
-from jaxbilevel._model.problem import Problem, follower_sign, leader_sign, row_names, stored
+from jaxbilevel._model.problem import (
+    MATRIX_FIELDS,
+    Problem,
+    follower_sign,
+    is_coupling,
+    row_names,
+    stored,
+)
 from jaxbilevel._model.sample import Sample
-from jaxbilevel._model.ties import Ties, tie_sign
+from jaxbilevel._model.text import printable
+from jaxbilevel._model.ties import Ties
+from jaxbilevel._objectives.coupling import apply_coupling
+from jaxbilevel._objectives.followers_at import (
+    Job,
+    decision_leeway,
+    followers_at,
+    limits_at,
+    stacking_key,
+)
+
+_ENTRIES_AT_ONCE = 1 << 22
 
 
 class Answers(NamedTuple):
@@ -20,9 +46,14 @@ class Answers(NamedTuple):
 
     y: Float[np.ndarray, "scenarios ny"]
     prices: Float[np.ndarray, "scenarios rows"]
+    """The derivative of the follower's optimal objective, in its own sense, by `b` and `b_eq`."""
     basis: Int[np.ndarray, "scenarios ny"]
+    """An optimal basis, numbered as in `Response`. It gives the prices. It gives y too, unless
+    coupling rows chose another optimum."""
     status: Int[np.ndarray, " scenarios"]
+    """A `ResponseStatus`. It is also unbounded if the tie rule finds no best or worst optimum."""
     keeps_coupling: Bool[np.ndarray, " scenarios"]
+    """There is an answer, and it keeps the coupling rows under the tie rule."""
 
 
 def answers(
@@ -33,48 +64,41 @@ def answers(
     *,
     guess: Float[np.ndarray, "scenarios ny"] | None = None,
 ) -> Answers:
-    """Solve the follower of every scenario at `x`."""
-    from scipy.sparse import vstack
+    """Solve the follower of every scenario at `x`, the weightless ones too. It obeys the clock.
 
-    rows = vstack([to_sparse(stored(problem, field)) for field in ("B", "B_eq")])
-    y = np.full((sample.size, problem.ny), np.nan)
-    prices = np.full((sample.size, rows.shape[0]), np.nan)
-    status = np.zeros(sample.size, int)
-    for s in range(sample.size):
-        one = sample.take(slice(s, s + 1))
-        b = one.b[0] - (stored(problem, "A") if one.A is None else one.A[0]) @ x
-        b_eq = one.b_eq[0] - (stored(problem, "A_eq") if one.A_eq is None else one.A_eq[0]) @ x
-        lower = np.append(np.full(len(b), -np.inf), b_eq)
-        model = highs.Model(rows, np.append(b, b_eq), *one.y_bounds[0].T, row_lower=lower)
-        cost = follower_sign(problem) * one.c[0]
-        last = first = model.minimise(cost)
-        if first.verdict is highs.Verdict.OPTIMAL:
-            model.add_rows(cost[None], first.value)
-            last = model.minimise(tie_sign(ties) * leader_sign(problem) * one.d_y[0])
-        if last.verdict is highs.Verdict.OPTIMAL:
-            y[s] = last.x
-            prices[s] = -follower_sign(problem) * first.multipliers
-        else:
-            status[s] = 2 if last.verdict is highs.Verdict.INFEASIBLE else 3
-    keeps = status == 0
-    if (coupling := stored(problem, "B_leader")) is not None:
-        excess = (coupling @ y.T).T + stored(problem, "A_leader") @ x - problem.b_leader
-        keeps &= (excess <= tolerances.ACCEPTANCE).all(1)
-    return Answers(y, prices, np.zeros(y.shape, int), status, keeps)
+    A `guess` near the optima saves time on large dense followers, and is not trusted.
+    """
+    width = problem.ny + len(problem.b) + len(problem.b_eq) + len(problem.b_leader)
+    parts = [
+        _stacked([(problem, sample.take(part), x)], ties, None if guess is None else guess[part])[0]
+        for part in slices(sample.size, _ENTRIES_AT_ONCE // width)
+    ]
+    return parts[0] if len(parts) == 1 else Answers(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def answers_together(
-    jobs: Sequence[tuple[Problem, Sample, Float[np.ndarray, " nx"]]], ties: Ties
-) -> list[Answers]:
-    """The `answers` of many problems."""
-    return [answers(*job, ties) for job in jobs]
+def answers_together(jobs: Sequence[Job], ties: Ties) -> list[Answers]:
+    """The `answers` to each problem, sample and decision. Small ones are solved in batches."""
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for index, job in enumerate(jobs):
+        alike[stacking_key(job)].append(index)
+    found: dict[int, Answers] = {}
+    for indices in alike.values():
+        for part in slices(len(indices), _ENTRIES_AT_ONCE // _entries(jobs[indices[0]])):
+            chosen = [jobs[index] for index in indices[part]]
+            each = _stacked(chosen, ties) if len(chosen) > 1 else [answers(*chosen[0], ties)]
+            found.update(zip(indices[part], each, strict=True))
+    return [found[index] for index in range(len(jobs))]
 
 
 def outcomes_at(
     problem: Problem, sample: Sample, x: Float[np.ndarray, " nx"], ties: Ties
 ) -> Outcomes:
     """The outcomes at `x`, as NumPy arrays."""
-    found = answers(problem, sample, x, ties)
+    return as_outcomes(problem, sample, answers(problem, sample, x, ties))
+
+
+def as_outcomes(problem: Problem, sample: Sample, found: Answers) -> Outcomes:
+    """The public form of answers."""
     return Outcomes(
         y=found.y,
         prices=found.prices,
@@ -85,3 +109,82 @@ def outcomes_at(
         y_names=problem.y_names,
         row_names=row_names(problem),
     )
+
+
+def leader_violation(problem: Problem, x: Float[np.ndarray, " nx"]) -> str | None:
+    """What `x` breaks of the constraints on x alone, beyond rounding, as in "x breaks …"."""
+    for i in np.flatnonzero(~np.isfinite(x))[:1]:
+        return f"x_bounds, since {printable(problem.x_names[i])} is {x[i]}"
+    leeway = decision_leeway([problem], x[None])[0]
+    for field, rhs in (("A_leader", problem.b_leader), ("A_leader_eq", problem.b_leader_eq)):
+        if not len(rhs):
+            continue
+        slack, allowed = limits_at(stored(problem, field), rhs, x, leeway)
+        excess = np.where(is_coupling(problem), 0, -slack) if field == "A_leader" else abs(slack)
+        for row in np.flatnonzero(excess > allowed)[:1]:
+            return f"row {row} of {field} by {excess[row]:.3g}"
+    excess = np.maximum(problem.x_bounds[:, 0] - x, x - problem.x_bounds[:, 1])
+    for i in np.flatnonzero(excess > leeway + tolerances.ROUNDING * abs(x))[:1]:
+        return f"x_bounds of {printable(problem.x_names[i])} by {excess[i]:.3g}"
+    fraction = np.where(problem.x_integer, abs(x - x.round()), 0)
+    for i in np.flatnonzero(fraction > leeway)[:1]:
+        return f"x_integer of {printable(problem.x_names[i])} by {fraction[i]:.3g}"
+    return None
+
+
+def _entries(job: Job) -> int:
+    """About how many numbers a job takes."""
+    problem, sample, _ = job
+    matrices = (stored(problem, field) for field in MATRIX_FIELDS)
+    own = sum(count_nonzeros(matrix) for matrix in matrices if matrix is not None)
+    random = sum(array.size for array in (sample.A, sample.A_eq) if array is not None)
+    return own + random + sample.size * (problem.ny + len(problem.b) + len(problem.b_eq))
+
+
+def _stacked(
+    jobs: Sequence[Job], ties: Ties, guess: Float[np.ndarray, "scenarios ny"] | None = None
+) -> list[Answers]:
+    """The answers to jobs with one stacking key."""
+    first = jobs[0][0]
+    count = len(jobs)
+    family, coupling = followers_at(jobs, ties)
+    found = solve_family(family, guess)
+    keeps = True if coupling is None else apply_coupling(family, coupling, found, ties, count)
+
+    def by_problem(array: np.ndarray) -> np.ndarray:
+        return array.reshape(len(array), count, array.shape[1] // count).swapaxes(0, 1)
+
+    def rows_by_problem(array: np.ndarray) -> np.ndarray:
+        kinds = np.split(array, [count * len(first.b)], axis=1)
+        return np.concatenate([by_problem(kind) for kind in kinds], axis=2)
+
+    # One block without a feasible point settles the status. One without an optimum does so only
+    # if all others are known to have a feasible point.
+    of_columns = by_problem(found.status)
+    status = np.zeros(of_columns.shape[:2], np.int32)
+    for code in (ResponseStatus.UNBOUNDED, ResponseStatus.NOT_CONVERGED, ResponseStatus.INFEASIBLE):
+        status[(of_columns == code).any(2)] = code
+    status[rows_by_problem(found.is_void).any(2)] = ResponseStatus.INFEASIBLE
+    is_optimal = status == ResponseStatus.OPTIMAL
+    signs = np.array([follower_sign(problem) for problem, _, _ in jobs])
+    prices = -signs[:, None, None] * rows_by_problem(found.multipliers)
+    stack = Answers(
+        y=np.where(is_optimal[..., None], by_problem(found.y) + 0.0, np.nan),
+        prices=np.where(is_optimal[..., None], prices + 0.0, np.nan),
+        basis=by_problem(_own_numbers(found, first, count)),
+        status=status,
+        keeps_coupling=is_optimal & np.transpose(keeps),
+    )
+    return [Answers(*arrays) for arrays in zip(*stack, strict=True)]
+
+
+def _own_numbers(found: Optima, problem: Problem, count: int) -> Int[np.ndarray, "scenarios n"]:
+    """The bases of `count` stacked problems, each in the numbers of its own constraints."""
+    m = len(problem.b)
+    m_eq = len(problem.b_eq)
+    # The negated inequalities are never in a basis, and only take up their numbers.
+    sizes = (m, m_eq, m, m_eq, problem.ny, problem.ny)
+    starts = (0, m, 0, m + m_eq, m + 2 * m_eq, m + 2 * m_eq + problem.ny)
+    kinds = zip(starts, sizes, strict=True)
+    numbers = np.concatenate([np.tile(start + np.arange(size), count) for start, size in kinds])
+    return numbers.astype(np.int32)[found.basis]

@@ -1,0 +1,166 @@
+"""Coupling rows `L y ≤ h`, where the follower may have several optima.
+
+A follower with one optimum keeps the rows or does not. With several:
+
+- Pessimistic: all must keep them, so each row's left side is maximised over the optima.
+- Optimistic: if the leader's best optimum breaks a row, the LP is solved again with the rows
+  `L y − t ≤ h` and `t ≥ 0`, for the follower's cost, then the sum of t, then the leader's cost.
+  These rows restrict nothing, so the first level has the same optima and the same prices.
+"""
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._linear.blocks import find_blocks
+from jaxbilevel._linear.entries import Entries, one_below_another
+from jaxbilevel._linear.residuals import SplitMatrix
+from jaxbilevel._lp.checked.family import Family, Optima, solve_family
+from jaxbilevel._model import tolerances
+from jaxbilevel._model.ties import Ties
+from jaxbilevel._objectives.followers_at import Coupling
+
+_DENSE_ENTRIES = 1 << 16
+
+
+def apply_coupling(
+    family: Family, coupling: Coupling, found: Optima, ties: Ties, n_problems: int
+) -> Bool[np.ndarray, "scenarios problems"]:
+    """Where the rows hold under the tie rule. `found` is changed to the optima that keep them."""
+    rows = _Rows(coupling)
+    keeps = rows.hold(found)
+    is_solved = (found.status == ResponseStatus.OPTIMAL) | found.has_ties
+    is_solved = _by_problem(is_solved, n_problems).all(2)
+    if ties == "pessimistic":
+        _check_worst_optima(family, rows, found, keeps, is_solved)
+        return _by_problem(keeps, n_problems).all(2)
+    keeps = _by_problem(keeps, n_problems).all(2)
+    # The rows may also be what bounds the leader's cost over the follower's optima.
+    is_bounded = _by_problem(found.status == ResponseStatus.OPTIMAL, n_problems).all(2)
+    has_ties = _by_problem(found.has_ties, n_problems).any(2)
+    _choose_optima_that_keep(
+        family, rows, found, keeps, is_solved & has_ties & ~(keeps & is_bounded)
+    )
+    return keeps
+
+
+class _Rows:
+    """The coupling rows, with the test of whether they hold."""
+
+    def __init__(self, coupling: Coupling) -> None:
+        self.coupling = coupling
+        row, column, value, shape = coupling.matrix
+        self.is_empty = np.bincount(row, minlength=shape[0]) == 0
+        if shape[0] * shape[1] <= _DENSE_ENTRIES:
+            matrix = np.zeros(shape)
+            matrix[row, column] = value
+        else:
+            from scipy.sparse import csr_array
+
+            matrix = csr_array((value, (row, column)), shape=shape)
+        self._matrix = SplitMatrix(matrix)
+
+    def hold(self, found: Optima) -> Bool[np.ndarray, "scenarios rows"]:
+        n = self.coupling.matrix.shape[1]
+        y = found.y[:, :n]
+        with np.errstate(invalid="ignore"):
+            error = self._matrix.terms(found.y_leeway[:, :n] + tolerances.ROUNDING * abs(y))
+            slack = self._matrix.residual(self.coupling.limits, y)
+        return self.is_empty | (slack >= -(error + self.coupling.leeway))
+
+
+def _check_worst_optima(
+    family: Family,
+    rows: _Rows,
+    found: Optima,
+    keeps: Bool[np.ndarray, "scenarios rows"],
+    is_solved: Bool[np.ndarray, "scenarios problems"],
+) -> None:
+    """Clear `keeps` where another optimum breaks a row."""
+    row, column, value, (n_rows, n) = rows.coupling.matrix
+    n_problems = is_solved.shape[1]
+    for together in _rounds(family.matrix, rows.coupling.matrix):
+        own = np.flatnonzero(together[row])
+        is_open = keeps & is_solved.repeat(n_rows // n_problems, axis=1)
+        chosen = np.flatnonzero((found.has_ties[:, column[own]] & is_open[:, row[own]]).any(1))
+        if not len(chosen):
+            continue
+        some = family.take(chosen)
+        some.costs[:, 1] = -np.bincount(column[own], value[own], n)
+        worst = solve_family(some, found.y[chosen])
+        keeps[chosen] &= rows.hold(worst) | ~together
+        scenario, entry = np.nonzero(worst.status[:, column[own]] != ResponseStatus.OPTIMAL)
+        keeps[chosen[scenario], row[own[entry]]] = False
+        # A row without a maximum is broken. Without a verdict, the scenario has none either.
+        failed = worst.status == ResponseStatus.NOT_CONVERGED
+        found.status[chosen] = np.where(failed, worst.status, found.status[chosen])
+
+
+def _rounds(follower: Entries, coupling: Entries) -> list[Bool[np.ndarray, " rows"]]:
+    """Sets of coupling rows that touch no common block, and so can be maximised at once."""
+    blocks = find_blocks(follower.row, follower.column, follower.shape)
+    order = np.argsort(coupling.row, kind="stable")
+    rows, starts = np.unique(coupling.row[order], return_index=True)
+    next_free = np.zeros(blocks.n_blocks, int)
+    round_of = np.full(coupling.shape[0], -1)
+    touched_by_row = np.split(blocks.of_column[coupling.column[order]], starts[1:])
+    for row, touched in zip(rows, touched_by_row, strict=False):
+        round_of[row] = next_free[touched].max()
+        next_free[touched] = round_of[row] + 1
+    return [round_of == number for number in range(next_free.max())]
+
+
+def _choose_optima_that_keep(
+    family: Family,
+    rows: _Rows,
+    found: Optima,
+    keeps: Bool[np.ndarray, "scenarios problems"],
+    needed: Bool[np.ndarray, "scenarios problems"],
+) -> None:
+    """Where it is needed, put the leader's best optimum that keeps the rows into `found`."""
+    chosen = np.flatnonzero(needed.any(1))
+    if not len(chosen):
+        return
+    n = family.matrix.shape[1]
+    n_problems = needed.shape[1]
+    best = solve_family(_with_excess_variables(family.take(chosen), rows.coupling))
+    holds = _by_problem(rows.hold(best), n_problems).all(2)
+    status = best.status[:, :n]
+    failed = _by_problem(status == ResponseStatus.NOT_CONVERGED, n_problems).any(2)
+    keeps[chosen] = np.where(needed[chosen], holds, keeps[chosen])
+    replaced = (needed[chosen] & (holds | failed)).repeat(n // n_problems, axis=1)
+    found.y[chosen] = np.where(replaced, best.y[:, :n], found.y[chosen])
+    found.status[chosen] = np.where(replaced, status, found.status[chosen])
+
+
+def _with_excess_variables(family: Family, coupling: Coupling) -> Family:
+    count, _, n = family.costs.shape
+    row, column, value, (k, _) = coupling.matrix
+    # Each excess is measured in its row's own size, so that no row outweighs the others.
+    size = np.zeros(k)
+    np.maximum.at(size, row, abs(value))
+    used = np.flatnonzero(size)
+    softened = Entries(
+        np.append(row, used), np.append(column, n + used), np.append(value, -size[used]), (k, n + k)
+    )
+    costs = np.zeros((count, 3, n + k))
+    costs[:, ::2, :n] = family.costs
+    costs[:, 1, n:] = 1
+
+    def extended(array: np.ndarray, more: np.ndarray) -> np.ndarray:
+        return np.hstack([array, np.broadcast_to(more, (count, *more.shape))])
+
+    return Family(
+        one_below_another([family.matrix, softened]),
+        is_equality=np.append(family.is_equality, np.zeros(k, bool)),
+        rhs=extended(family.rhs, coupling.limits),
+        leeway=extended(family.leeway, coupling.leeway),
+        bounds=extended(family.bounds, np.tile([0, np.inf], (k, 1))),
+        costs=costs,
+    )
+
+
+def _by_problem(
+    flags: Bool[np.ndarray, "scenarios problems*k"], n_problems: int
+) -> Bool[np.ndarray, "scenarios problems k"]:
+    return flags.reshape(len(flags), n_problems, -1)
