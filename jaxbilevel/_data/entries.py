@@ -33,18 +33,28 @@ def assemble(
         columns.setdefault(entry.field, []).append(column)
     arrays = {}
     for field, own_columns in columns.items():
-        array = _repeated(problem, field, len(values), len(own_columns))
+        array = _repeated(problem, field, len(values))
         indices = np.array([entries[column].index for column in own_columns])
         array[:, *indices.T] = values[:, own_columns]
         arrays[field] = array
+    if "y_bounds" in arrays:
+        _check_bounds(problem, arrays["y_bounds"])
     return Scenarios(**arrays, weights=weights)
 
 
-def _repeated(problem: Problem, field: str, n_scenarios: int, n_given: int) -> np.ndarray:
-    """A copy of the problem's array for each scenario."""
+def _check_bounds(problem: Problem, bounds: Float[np.ndarray, "scenarios ny 2"]) -> None:
+    low, high = np.moveaxis(bounds, -1, 0)
+    for scenario, j in np.argwhere((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
+        name = problem.y_names[j]
+        raise InputError(
+            f"In scenario {scenario + 1} of {len(bounds)}, y_low[{name}] is {low[scenario, j]:g} "
+            f"and y_high[{name}] is {high[scenario, j]:g}, which leaves no number. Correct one."
+        )
+
+
+def _repeated(problem: Problem, field: str, n_scenarios: int) -> np.ndarray:
+    """A copy of the problem's array for each scenario. Without a c, the table gives it all."""
     own = stored(problem, field)
-    if own is None and n_given < problem.ny:
-        raise InputError("The table lacks some costs, and the problem has no c. Add them.")
     shape = (problem.ny,) if own is None else own.shape
     if n_scenarios * math.prod(shape) > limits.MAX_COST_ENTRIES:
         raise SizeLimitError(

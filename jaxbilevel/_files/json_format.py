@@ -9,7 +9,7 @@ import math
 import numpy as np
 from jaxtyping import Int
 
-from jaxbilevel._data.samples import as_sample
+from jaxbilevel._data.samples import as_sample, read_labels
 from jaxbilevel._files.entries import Entries, entries_of
 from jaxbilevel._files.json_text import Json, check_keys, format_value, parse_value
 from jaxbilevel._files.problem_file import ProblemFile, holds_only_costs, with_scenarios
@@ -228,6 +228,7 @@ def _random_entry(problem: Problem, costs: ArrayLike, weights: ArrayLike) -> dic
                 "weights belong to listed scenarios. Leave them out for a distribution."
             )
         return {"costs": _distribution_entry(costs, problem.ny)}
+    costs = read_labels(problem, costs)
     if not isinstance(costs, Scenarios):
         costs = Scenarios(c=as_sample(problem, costs, weights).c)
     if weights is not None:

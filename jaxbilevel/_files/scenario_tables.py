@@ -1,51 +1,53 @@
-"""Scenario tables, whose titles each address one entry of the problem."""
-
-import re
+"""Reading scenarios from a file or a data frame."""
 
 import numpy as np
 
-from jaxbilevel._data.entries import Entry, assemble
-from jaxbilevel._files.sheets import split_text
-from jaxbilevel._files.tables import read_table
-from jaxbilevel._files.text import PathLike, as_path, decode, read_bytes, reading
-from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.problem import Problem
+from jaxbilevel._data.addresses import Catalogue
+from jaxbilevel._data.frames import Frame, frame_sheet
+from jaxbilevel._data.samples import read_labels
+from jaxbilevel._data.tables import as_table_scenarios
+from jaxbilevel._files.array_files import read_npy, read_npz
+from jaxbilevel._files.tables import read_sheet
+from jaxbilevel._files.text import PathLike, as_path, reading
+from jaxbilevel._model.problem import Problem, on_host
+from jaxbilevel._model.sample import bind
 from jaxbilevel._model.scenarios import Scenarios
+from jaxbilevel._model.titles import has_index, is_frame
 
-_ADDRESS = re.compile(r"(c|d_y|b|b_eq|A|A_eq|y_low|y_high|d_price)\[(.*)\]")
 
+def load_scenarios(source: PathLike | Frame, problem: Problem) -> Scenarios:
+    """Read a table with one row per scenario. What it leaves out keeps the problem's value.
 
-def load_scenarios(source: PathLike, problem: Problem) -> Scenarios:
-    """Read a table with one row per scenario. What it leaves out keeps the problem's value."""
+    A title addresses one entry: `c[gas]`, `d_y[gas]`, `b[line3]`, `b_eq[bus7]`,
+    `A[line3,upgrade]`, `A_eq[bus7,upgrade]`, `y_low[wind]` or `y_high[wind]`. In the brackets
+    stands a name or, if no name matches, an index from 0. A bare variable name is a cost, and a
+    column called `weight` weights the scenarios.
+
+    Args:
+        source: A CSV, `.xlsx`, Parquet or `.npy` file; a `.npz` file with the arrays of
+            `Scenarios` by name; or a data frame of pandas, Polars or Arrow.
+        problem: The problem whose entries the titles address.
+
+    Returns:
+        Scenarios that hold only the arrays that the table addresses, and its weights unscaled.
+
+    Raises:
+        InputError: If a title matches nothing, or a cell is no number. The message says where.
+    """
+    problem = on_host(problem)
+    catalogue = Catalogue.of(problem)
+    if is_frame(source):
+        return as_table_scenarios(frame_sheet(source), catalogue)
+    if isinstance(source, Scenarios) or has_index(source):
+        read = read_labels(problem, source)
+        return read if isinstance(read, Scenarios) else Scenarios(c=np.asarray(read))
     path = as_path(source)
-    if path.suffix.lower() == ".csv":
-        with reading(path):
-            rows, _ = split_text(decode(read_bytes(path), problem.y_names))
-            titles = rows[0].cells if rows else []
-            if any(_ADDRESS.fullmatch(t) and t not in problem.y_names for t in titles):
-                values = np.array([row.cells for row in rows[1:]], float)
-                weights = values[:, titles.index("weight")] if "weight" in titles else None
-                columns = [k for k, title in enumerate(titles) if title != "weight"]
-                entries = [_entry(titles[k], problem) for k in columns]
-                return assemble(problem, entries, values[:, columns], weights)
-    table = read_table(path, problem.y_names)
-    return Scenarios(c=table.values, weights=table.weights)
-
-
-def _entry(title: str, problem: Problem) -> Entry:
-    def position(word: str, names: tuple[str, ...] | None) -> int:
-        return names.index(word) if names and word in names else int(word)
-
-    address = _ADDRESS.fullmatch(title)
-    if not address or address[1] == "d_price":
-        raise InputError(f"The title {title!r} addresses nothing that may be random.")
-    field, inside = address.groups()
-    rows = problem.b_eq_names if field.endswith("_eq") else problem.b_names
-    if field in ("A", "A_eq"):
-        row, column = inside.split(",", 1)
-        return Entry(field, (position(row, rows), position(column, problem.x_names)))
-    if field in ("b", "b_eq"):
-        return Entry(field, (position(inside, rows),))
-    if field in ("c", "d_y"):
-        return Entry(field, (position(inside, problem.y_names),))
-    return Entry("y_bounds", (position(inside, problem.y_names), int(field == "y_high")))
+    with reading(path):
+        if path.suffix.lower() == ".npy":
+            return Scenarios(c=read_npy(path, problem.ny))
+        if path.suffix.lower() != ".npz":
+            return as_table_scenarios(read_sheet(path, catalogue), catalogue)
+        scenarios = read_npz(path)
+        # Binding checks the shapes. As with a table, the cost may yet come from elsewhere.
+        bind(problem.replace(c=np.zeros(problem.ny)) if problem.c is None else problem, scenarios)
+        return scenarios

@@ -7,25 +7,23 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
 
+from jaxbilevel._data.cell_numbers import is_number, unit_of
+from jaxbilevel._data.sheet import Row
+from jaxbilevel._data.vocabulary import is_unit
 from jaxbilevel._files.text import line_error, numbered_lines
 from jaxbilevel._model import limits
 from jaxbilevel._model.errors import InputError
 
 # In order of precedence: a line with semicolons may hold decimal commas.
 _DELIMITERS = {";": ";", "\t": r"(?<![,\s])\s*\t(?!\s*,(?!\d))", "|": r"\|", ",": ",", " ": r"\s"}
+_MOST_FRAGMENTS = 16
 
 
-class Row(NamedTuple):
-    """The trimmed cells of a row that is not empty, without the empty ones at its end."""
-
-    line: int
-    cells: list[str]
-
-
-def split_text(text: str, delimiter: str | None = None) -> tuple[list[Row], str]:
+def split_text(
+    text: str, is_title: Callable[[str], bool], delimiter: str | None = None
+) -> tuple[list[Row], str]:
     """The rows of a delimited text, and the delimiter."""
     if declared := re.match(r'"?sep=(.)"?[ ,;]*(?=\n)', text, re.IGNORECASE):  # as Excel reads it
         delimiter, text = declared[1], text[declared.end() :]
@@ -33,19 +31,61 @@ def split_text(text: str, delimiter: str | None = None) -> tuple[list[Row], str]
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     # In a single column, this is how a missing value differs from an empty row.
     missing = {k for k, line in numbered_lines(text) if line == '""'} if '""' in text else ()
-    rows, line = [], 1
+    named = _lines_with_row_names(text)
+    has_brackets = delimiter in ", " and ("[" in text or "(" in text)
+    rows: list[Row] = []
+    line = 1
     try:
         for cells in reader:
             if trimmed := _trimmed(cells):
                 if "\n" in "".join(trimmed) and any(cell.count("\n") > 2 for cell in trimmed):
                     raise csv.Error("a quoted cell runs over many lines")
-                rows.append(Row(line, trimmed))
+                if has_brackets and re.search(r"[\[(]", "".join(trimmed)):
+                    trimmed = _rejoined(trimmed, delimiter, is_title)
+                rows.append(Row(line, trimmed, line in named))
             elif line in missing and rows:
                 rows.append(Row(line, [""]))
             line = reader.line_num + 1
     except csv.Error as error:
         raise line_error(line, f"this is not valid CSV ({error}). Close any open quote.") from None
     return rows, delimiter
+
+
+def _lines_with_row_names(text: str) -> set[int]:
+    if '\n"' not in text:
+        return set()
+    lines = numbered_lines(text)
+    return {
+        k for k, line in lines if line.startswith('"') and line.count('"') == 2 and line[-1] != '"'
+    }
+
+
+def _rejoined(cells: list[str], delimiter: str, is_title: Callable[[str], bool]) -> list[str]:
+    """Put together again a title such as `A[0,1]` or `gas (EUR)`, which was written unquoted."""
+
+    def depth(text: str) -> int:
+        return sum(map(text.count, "[(")) - sum(map(text.count, "])"))
+
+    whole: list[str] = []
+    start = 0
+    while start < len(cells):
+        end = start + 1
+        if depth(cells[start]) > 0 and not is_title(cells[start]):
+            ends = range(start + 2, min(len(cells), start + _MOST_FRAGMENTS) + 1)
+            end = next((k for k in ends if depth("".join(cells[start:k])) == 0), end)
+        cell = delimiter.join(cells[start:end])
+        if (
+            delimiter == " "
+            and whole
+            and cell[:1] in "[("
+            and is_unit(cell)
+            and is_title(whole[-1])
+        ):
+            whole[-1] += f" {cell}"
+        else:
+            whole.append(cell)
+        start = end
+    return whole
 
 
 def split_workbook(data: bytes) -> dict[str, list[Row]]:
@@ -63,8 +103,8 @@ def split_workbook(data: bytes) -> dict[str, list[Row]]:
         ) from None
     for title, rows in results.items():
         # A formula without a stored result stays as text, so that it is refused and not skipped.
-        stored = dict(rows)
-        for line, cells in sheets[title]:
+        stored = {row.line: row.cells for row in rows}
+        for line, cells, _ in sheets[title]:
             for k, result in enumerate(stored.get(line, ())):
                 cells[k] = result or cells[k]
     return {title: rows for title, rows in sheets.items() if rows}
@@ -90,7 +130,7 @@ def _sheets(data: bytes, results: bool) -> tuple[dict[str, list[Row]], bool]:
     return sheets, has_formulas
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(value: object) -> str:
     if hasattr(value, "ref"):  # an array formula
         return "={…}"
     return "" if value is None else str(value)
@@ -108,6 +148,14 @@ def _detect_delimiter(text: str) -> str:
     votes: Counter[str] = Counter()
     for _, line in itertools.islice(numbered_lines(text), 200):
         bare = re.sub(r'"[^"]*"', "0", line[:2000]).strip()
+        bare = re.sub(
+            r"\[[^\[\]]*\]|\([^()\d]*\)", "x", bare
+        )  # addresses and units may hold commas
+        if is_number(bare) and unit_of(bare) and not re.search(r"[;\t|]", bare):
+            bare = bare.replace(" ", "")
         used = next((mark for mark, rule in _DELIMITERS.items() if re.search(rule, bare)), ",")
-        votes[used] += 1 if re.search(r"[^\W\d_eE]", bare) else 100
+        if not re.search(r"[^\W\d_eE]", bare):
+            votes[used] += 100
+        else:  # labelled numbers, or prose
+            votes[used] += 10 if used != " " and re.search(rf"{re.escape(used)}\W*\d", bare) else 1
     return votes.most_common(1)[0][0] if votes else ","

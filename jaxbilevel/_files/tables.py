@@ -1,29 +1,22 @@
-"""Tables of costs and of points: CSV as people save it, `.xlsx` and `.npy`."""
+"""Table files: CSV as people save it, `.xlsx`, Parquet and `.npy`."""
 
 import csv
 import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-
+from jaxbilevel._data.addresses import Catalogue
+from jaxbilevel._data.cell_numbers import is_number
+from jaxbilevel._data.frames import frame_sheet
+from jaxbilevel._data.headers import split_header, to_sheet
+from jaxbilevel._data.sheet import Row, Sheet
+from jaxbilevel._data.tables import Table, as_table
+from jaxbilevel._files.array_files import read_npy
 from jaxbilevel._files.atomic import write_atomically
-from jaxbilevel._files.cell_numbers import is_number, parse_cells
-from jaxbilevel._files.headers import find_layout, split_header
-from jaxbilevel._files.sheets import Row, split_text, split_workbook
+from jaxbilevel._files.sheets import split_text, split_workbook
 from jaxbilevel._files.text import PathLike, as_path, decode, read_bytes, reading, warn
-from jaxbilevel._model.arrays import as_floats
-from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.limits import check_sample_size
-
-
-class Table(NamedTuple):
-    """One cost or point per row, with the weights as the file gives them."""
-
-    values: Float[np.ndarray, "rows variables"]
-    weights: Float[np.ndarray, " rows"] | None
+from jaxbilevel._model import limits
+from jaxbilevel._model.errors import InputError, import_extra
 
 
 def read_table(path: PathLike, names: Sequence[str]) -> Table:
@@ -31,18 +24,30 @@ def read_table(path: PathLike, names: Sequence[str]) -> Table:
     path = as_path(path)
     with reading(path):
         if path.suffix.lower() == ".npy":
-            return Table(_read_npy(path, len(names)), None)
-        data = read_bytes(path)
-        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # the second is the old .xls
-            return _from_workbook(split_workbook(data), names)
-        text = decode(data, names)
-        rows, delimiter = split_text(text)
-        if delimiter == "," and _is_one_column_with_commas(rows, names):
-            rows, delimiter = split_text(text, ";")
-        return _from_rows(rows, names, "," if delimiter == ";" else ".")
+            return Table(read_npy(path, len(names)), None)
+        catalogue = Catalogue(names)
+        return as_table(read_sheet(path, catalogue), catalogue)
 
 
-def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def read_sheet(path: Path, catalogue: Catalogue) -> Sheet:
+    """The cells of a table file. Its content, not its name, tells its format."""
+    data = read_bytes(path)
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data):
+        return _parquet_sheet(data)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # the second is the old .xls
+        return to_sheet(_chosen_rows(split_workbook(data), catalogue), catalogue, ".")
+
+    def is_title(cell: str) -> bool:
+        return catalogue.match(cell) is not None
+
+    text = decode(data, catalogue.all_names())
+    rows, delimiter = split_text(text, is_title)
+    if delimiter == "," and _is_one_column_with_commas(rows, catalogue):
+        rows, delimiter = split_text(text, is_title, ";")
+    return to_sheet(rows, catalogue, "," if delimiter == ";" else ".")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a table atomically. None is an empty cell, and no text becomes a formula."""
     buffer = io.StringIO()
     csv.writer(buffer).writerows([_inert(cell) for cell in row] for row in (header, *rows))
@@ -51,51 +56,46 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
     write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
     return f"'{cell}" if risky else cell
 
 
-def _is_one_column_with_commas(rows: list[Row], names: Sequence[str]) -> bool:
+def _is_one_column_with_commas(rows: list[Row], catalogue: Catalogue) -> bool:
     """A single column shows no delimiter, so only its header tells that commas are decimal."""
-    if len(names) != 1:
+    if not rows or len(rows[-1].cells) > 2:
         return False
-    header, body = split_header(rows, names)
+    header, body = split_header(rows, catalogue)
+    if header is None or len(header.cells) != 1:
+        return False
+    if catalogue.variables.size > 1 and not catalogue.recognises(header.cells[0]):
+        return False
     split = [row.cells for row in body if len(row.cells) > 1]
-    one_title = header is not None and len(header.cells) == 1
-    return one_title and bool(split) and all(is_number(",".join(cells)) for cells in split)
+    are_named = all(row.named for row in body)
+    return bool(split) and not are_named and all(is_number(",".join(cells)) for cells in split)
 
 
-def _from_rows(rows: list[Row], names: Sequence[str], decimal_mark: str) -> Table:
-    header, body, columns, weight_column = find_layout(rows, names)
-    check_sample_size(len(body), len(names))
-    columns = columns if weight_column is None else [*columns, weight_column]
+def _chosen_rows(sheets: dict[str, list[Row]], catalogue: Catalogue) -> list[Row]:
+    """The one sheet with enough numbers or, of several, the one that names the entries."""
+    n = catalogue.variables.size
 
-    def place(index: int) -> str:
-        row, column = body[index // len(columns)], columns[index % len(columns)]
-        title = f" ({header.cells[column]})" if header else ""
-        return f"line {row.line}, column {column + 1}{title}"
+    def holds_numbers(rows: list[Row], least: int) -> bool:
+        return any(sum(map(is_number, row.cells)) >= least for row in rows)
 
-    cells = [row.cells[k] if k < len(row.cells) else "" for row in body for k in columns]
-    numbers = parse_cells(cells, decimal_mark, place).reshape(len(body), len(columns))
-    if weight_column is None:
-        return Table(numbers, None)
-    weights = numbers[:, -1]
-    for i in np.flatnonzero(weights < 0)[:1]:
-        where = place((i + 1) * len(columns) - 1)
-        raise InputError(f"{where}: the weight is {weights[i]:g}. Weights cannot be negative.")
-    if not weights.any():
-        raise InputError("The weights are all zero. Give at least one row a positive weight.")
-    return Table(numbers[:, :-1], weights)
+    def names_entries(rows: list[Row]) -> bool:
+        cells = {cell for row in rows[:50] for cell in row.cells}
+        cells |= {cell for row in rows for cell in row.cells[:4]}
+        known = [cell for cell in cells if not is_number(cell) and catalogue.recognises(cell)]
+        return len(known) >= n or any(
+            cell not in catalogue.variables.exact and "[" in cell for cell in known
+        )
 
-
-def _from_workbook(sheets: dict[str, list[Row]], names: Sequence[str]) -> Table:
-    def holds_numbers(rows: list[Row]) -> bool:
-        return any(sum(map(is_number, row.cells)) >= len(names) for row in rows)
-
-    titles = [title for title, rows in sheets.items() if holds_numbers(rows)] or list(sheets)[:1]
+    if len(sheets) < 2:
+        return next(iter(sheets.values()), [])
+    numeric = [title for title, rows in sheets.items() if holds_numbers(rows, 1)]
+    named = [title for title in numeric if names_entries(sheets[title])]
+    titles = [title for title in numeric if title in named or holds_numbers(sheets[title], n)]
     if len(titles) > 1:
-        named = [title for title in titles if _names_all(sheets[title], names)]
         if len(named) != 1:
             raise InputError(
                 f"The sheets {', '.join(map(repr, titles))} all hold numbers. "
@@ -103,29 +103,21 @@ def _from_workbook(sheets: dict[str, list[Row]], names: Sequence[str]) -> Table:
             )
         titles = named
         warn(f"Of several sheets, only {titles[0]!r} names every variable. The others are ignored.")
-    return _from_rows(sheets[titles[0]] if titles else [], names, ".")
+    return sheets[(titles or numeric or list(sheets))[0]]
 
 
-def _names_all(rows: list[Row], names: Sequence[str]) -> bool:
-    header = split_header(rows, names)[0]
-    titles = {cell.casefold() for cell in header.cells} if header else set()
-    return all(name.casefold() in titles for name in names)
-
-
-def _read_npy(path: Path, n: int) -> Float[np.ndarray, "rows n"]:
+def _parquet_sheet(data: bytes) -> Sheet:
+    parquet = import_extra("pyarrow.parquet", "parquet", "Reading a Parquet file")
     try:
-        array: Any = np.lib.format.open_memmap(path, "r")  # allocates nothing, never unpickles
-    except OSError:
+        file = parquet.ParquetFile(io.BytesIO(data))
+        metadata = file.metadata
+        limits.check_sample_size(metadata.num_rows, max(1, metadata.num_columns))
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        limits.check_array_size(sum(group.total_byte_size for group in groups) // 8)
+        table = file.read(use_threads=False)
+        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    except (InputError, MemoryError):
         raise
-    except Exception as error:  # a damaged header fails in many ways
-        raise InputError(
-            f"This is not a .npy file of plain numbers ({error}). Save a float array with np.save."
-        ) from None
-    check_sample_size(array.size // n, n)
-    if array.ndim < 2 and (array.size == n or n == 1):
-        array = array.reshape(-1, n)
-    if array.ndim != 2 or array.shape[1] != n or array.size == 0:
-        raise InputError(
-            f"The array has shape {array.shape}, but it needs (N, {n}): one column per variable."
-        )
-    return as_floats("The array", array)
+    except Exception as error:  # a damaged file fails in many ways
+        raise InputError(f"This is not a readable Parquet file ({error}). Save it again.") from None
+    return frame_sheet(table, [title for title in index if isinstance(title, str)])

@@ -2,18 +2,20 @@
 
 import codecs
 import contextlib
-import difflib
 import gzip
 import io
 import os
 import re
-import warnings
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from jaxbilevel._data.messages import line_error as line_error
+from jaxbilevel._data.messages import quoted as quoted
+from jaxbilevel._data.messages import suggestion as suggestion
+from jaxbilevel._data.messages import warn as warn
 from jaxbilevel._model import limits
-from jaxbilevel._model.errors import BilevelWarning, InputError
+from jaxbilevel._model.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
@@ -104,33 +106,11 @@ def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, line[0].rstrip()
 
 
-def line_error(line: int, message: str) -> InputError:
-    """An error about one line."""
-    return InputError(f"line {line}: {message}")
-
-
 def parse_number(word: str, line: int) -> float:
     """A finite decimal number, in a stricter spelling than that of `float`."""
     if not _NUMBER.fullmatch(word) or abs(value := float(word)) == float("inf"):
         raise line_error(line, f"{quoted(word)} is not a finite number. Write one such as -1.5.")
     return value
-
-
-def quoted(word: str) -> str:
-    """The user's text, short enough for a message."""
-    return repr(word if len(word) <= 60 else word[:60] + "…")
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A question that offers the nearest known word, or nothing if none is near."""
-    by_case = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(word[:100].lower(), by_case, n=1)
-    return f" Did you mean {by_case[nearest[0]]!r}?" if nearest else ""
-
-
-def warn(message: str) -> None:
-    """Report something that was assumed or left out."""
-    warnings.warn(message, BilevelWarning, stacklevel=2)
 
 
 def _unicode_encoding(data: bytes) -> str:
@@ -147,8 +127,9 @@ def _unicode_encoding(data: bytes) -> str:
 def _decode_legacy(data: bytes, expected: Sequence[str] | None) -> str:
     def matches(page: str) -> int:
         start = data[:1_000_000].decode(page, "replace").casefold()
-        return sum(name.casefold() in start for name in expected or () if not name.isascii())
+        return sum(name in start for name in telling)
 
+    telling = [name.casefold() for name in expected or () if not name.isascii()][:200]
     if expected is None and b"\0" not in data:
         warn("A file is not Unicode and was read as Windows-1252. If names look wrong, use UTF-8.")
     page = max(_CODE_PAGES + _ASIAN_CODE_PAGES, key=matches)

@@ -90,6 +90,15 @@ def check_sample_size(n_scenarios: int, ny: int) -> None:
         )
 
 
+def check_array_size(n_entries: int) -> None:
+    """Refuse a file whose arrays would not fit in memory."""
+    if n_entries > MAX_COST_ENTRIES:
+        raise SizeLimitError(
+            f"The file holds {n_entries:,} numbers once unpacked, but the limit is "
+            f"{MAX_COST_ENTRIES:,}. Use fewer scenarios."
+        )
+
+
 def check_file_size(n_bytes: int) -> None:
     """Refuse a file that is too large to parse in memory."""
     if n_bytes > MAX_FILE_BYTES:

@@ -67,6 +67,11 @@ class Sample(NamedTuple):
 
 def bind(problem: Problem, scenarios: Scenarios) -> Sample:
     """Check the scenarios' shapes against the problem, and fill in what they leave out."""
+    for field, _ in scenarios._titles:  # `as_sample` sorts the columns by name, and drops these
+        raise InputError(
+            f"The scenarios' {field} is a data frame, whose names this function does not read. "
+            "Pass it through load_scenarios first."
+        )
     arrays = {field: _stacked(problem, field, getattr(scenarios, field)) for field in RANKS}
     lengths = {field: len(array) for field, array in arrays.items() if array is not None}
     weights = scenarios.weights

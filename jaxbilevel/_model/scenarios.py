@@ -9,11 +9,15 @@ from jaxtyping import Float
 from jaxbilevel._model.arrays import Array, ArrayLike, as_floats, as_vector, is_traced
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.matrices import is_sparse, to_dense
+from jaxbilevel._model.titles import check_same_row_order, has_index, is_frame, titles_of
 
 RANKS = {"c": 1, "d_y": 1, "b": 1, "b_eq": 1, "A": 2, "A_eq": 2, "y_bounds": 2}
 """The keywords of `Problem` that may be random, with the number of axes of one scenario's."""
 
 _FIELDS = (*RANKS, "weights")
+
+Titles = tuple[tuple[str, tuple[str, ...]], ...]
+"""For each array that came from a data frame, the field and the titles of its columns."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -23,6 +27,9 @@ class Scenarios:
     What is left out keeps the problem's value. It serves wherever a cost sample does, is an
     immutable pytree, and may be built from traced arrays. `scenarios[i]` is one scenario, as
     `respond` takes it; a slice, a list of indices or a mask gives several.
+
+    `c`, `d_y`, `b` and `b_eq` may be data frames. Their columns are matched with the problem's
+    names when the two meet; until then the array keeps the order of the frame.
 
     Args:
         c: `(N, ny)`, the follower's costs.
@@ -43,6 +50,7 @@ class Scenarios:
     A_eq: Float[Array, "scenarios m_eq nx"] | None
     y_bounds: Float[Array, "scenarios ny 2"] | None
     weights: Float[Array, " scenarios"] | None
+    _titles: Titles = ()
 
     def __init__(
         self,
@@ -57,27 +65,39 @@ class Scenarios:
         weights: ArrayLike = None,
     ) -> None:
         given = {"c": c, "d_y": d_y, "b": b, "b_eq": b_eq, "A": A, "A_eq": A_eq}
+        titles = _titles_of(given | {"y_bounds": y_bounds}, weights)
         arrays = {field: _as_stack(field, value) for field, value in given.items()}
         arrays["y_bounds"] = _as_bound_stack(y_bounds)
         arrays["weights"] = None if weights is None else as_weights(weights)
         vars(self).update(arrays)
         _check_lengths(arrays)
+        self._set_titles(titles)
+
+    def _arrays(self) -> dict[str, Array | None]:
+        return {field: vars(self)[field] for field in _FIELDS}
+
+    def _set_titles(self, titles: Titles | None) -> None:
+        if titles:
+            vars(self)["_titles"] = titles
 
     def replace(self, **changes: ArrayLike) -> "Scenarios":
         """A copy with some keywords changed. `None` gives an array back to the problem."""
-        return Scenarios(**vars(self) | changes)
+        copy = Scenarios(**self._arrays() | changes)
+        kept = [(field, titles) for field, titles in self._titles if field not in changes]
+        copy._set_titles(tuple(sorted([*kept, *copy._titles])))
+        return copy
 
     def __len__(self) -> int:
-        return max(_lengths(vars(self)).values(), default=1)
+        return max(_lengths(self._arrays()).values(), default=1)
 
     def __getitem__(self, index: int | slice | ArrayLike) -> "Scenarios":
         if not is_traced(index):
             index = np.arange(len(self))[index]  # which raises past the end, unlike a JAX array
-        stacked = _lengths(vars(self))
+        stacked = _lengths(self._arrays())
         arrays = (
-            array[index] if field in stacked else array for field, array in vars(self).items()
+            array[index] if field in stacked else array for field, array in self._arrays().items()
         )
-        return self.tree_unflatten(None, list(arrays))
+        return self.tree_unflatten(self._titles, list(arrays))
 
     def __iter__(self) -> Iterator["Scenarios"]:
         return (self[i] for i in range(len(self)))
@@ -88,20 +108,22 @@ class Scenarios:
     def __repr__(self) -> str:
         given = (
             f"{field}: {getattr(array, 'shape', array)}"
-            for field, array in vars(self).items()
+            for field, array in self._arrays().items()
             if array is not None
         )
         return f"Scenarios({', '.join(given)})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, Array]], None]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, Array]], Titles | None]:
         """Split into arrays, for JAX."""
-        return [(jax.tree_util.GetAttrKey(field), vars(self)[field]) for field in _FIELDS], None
+        arrays = [(jax.tree_util.GetAttrKey(field), vars(self)[field]) for field in _FIELDS]
+        return arrays, self._titles or None
 
     @classmethod
-    def tree_unflatten(cls, _static: None, arrays: Sequence[Array]) -> "Scenarios":
+    def tree_unflatten(cls, titles: Titles | None, arrays: Sequence[Array]) -> "Scenarios":
         """Rebuild without checks, since JAX also passes placeholders and batches."""
         scenarios = object.__new__(cls)
         vars(scenarios).update(zip(_FIELDS, arrays, strict=True))
+        scenarios._set_titles(titles)
         return scenarios
 
 
@@ -116,6 +138,20 @@ def as_weights(weights: ArrayLike) -> Float[Array, " scenarios"]:
         if weights.max() == 0:
             raise InputError("weights are all zero. Give at least one scenario a positive weight.")
     return weights
+
+
+def _titles_of(given: dict[str, ArrayLike], weights: ArrayLike) -> Titles:
+    titles = {field: found for field, value in given.items() if (found := titles_of(value))}
+    for field, value in given.items():
+        has_row_labels = has_index(value) and value.index.dtype.kind == "O"
+        if RANKS[field] == 2 and (field in titles or has_row_labels):
+            raise InputError(
+                f"{field} is a data frame with labels, but it needs three axes. Give each entry a "
+                "column, such as A[row,variable] or y_high[variable], and use load_scenarios."
+            )
+    by_row = {field: v for field, v in given.items() if is_frame(v) or field not in titles}
+    check_same_row_order(by_row | {"weights": weights})
+    return tuple(sorted(titles.items()))
 
 
 def _as_stack(field: str, value: ArrayLike) -> Array | None:

@@ -49,6 +49,18 @@ COVARIANCE = 1e-6
 FILE_PROBABILITY_SUM = 1e-3
 """How far from 1 the rounded probabilities of an SMPS file may sum without a warning."""
 
+ROUNDED_SHARES = 0.011
+"""A column of shares, rounded to 0.33 or so, adds up to its whole this nearly."""
+
+SUMMED_CELLS = 1e-7
+"""The relative error of a total that a program computed for a table, perhaps in float32."""
+
+NO_COINCIDENCE = 1e-3
+"""A row that equals the total of the rest with less chance than this is their total."""
+
+ODD_COINCIDENCE = 0.02
+"""With less chance than this, the row is kept with a warning."""
+
 SMALLEST_FILE_COEFFICIENT = 1e-12
 """A coefficient this small in a model file is read as zero, as solvers read it."""
 
