@@ -20,6 +20,7 @@ nav:
       - gpus.md
       - cvxpy.md
   - Files and commands:
+      - scenarios.md
       - file-formats.md
       - command-line.md
       - studies.md

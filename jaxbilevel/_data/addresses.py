@@ -75,6 +75,11 @@ class Axis:
             )
         return self.exact[candidates[0]] if candidates else None
 
+    def are_all_in(self, cells: Sequence[str]) -> bool:
+        """Whether these cells spell each name exactly, as our own files do."""
+        spelled = {*cells, *(cell.removeprefix("'") for cell in cells)}
+        return len(cells) >= self.size > 0 and self.exact.keys() <= spelled
+
     def find(self, word: str) -> int | None:
         """The position of a name or, if there is no such name, of an index from 0."""
         if word not in self.exact:

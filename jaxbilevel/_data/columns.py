@@ -81,7 +81,7 @@ def counts_rows(column: Column, least: int = 3) -> bool:
 def _matches(sheet: Sheet, catalogue: Catalogue) -> dict[int, Match]:
     """The columns whose titles mean an entry. `coal (2023)` gives way to a plain `coal`."""
     titles = list(sheet.titles)
-    if not catalogue.axes and titles[-1] == "value" and titles.count("value") == 2:
+    if not catalogue.axes and titles[-1] == "value" and catalogue.variables.are_all_in(titles[:-1]):
         titles.pop()  # `evaluate` writes θ under this title, whatever the variables are called
     found = {k: match for k, title in enumerate(titles) if (match := catalogue.match(title))}
     for k, title in enumerate(titles):

@@ -75,8 +75,7 @@ def _header_with_names(rows: list[Row], catalogue: Catalogue) -> int | None:
     most = 0
     for k, row in enumerate(rows[:_MAX_TITLE_LINES]):
         cells = [cell for cell in _uncommented(row, catalogue).cells if cell]
-        spelled = {cell.removeprefix("'") for cell in cells}
-        is_complete = len(spelled) >= n and catalogue.variables.exact.keys() <= spelled
+        is_complete = catalogue.variables.are_all_in(cells)
         if all(map(is_number, cells)):
             if k == 0 and len(rows) > 1 and is_complete:
                 return 0  # the variables' names are numbers

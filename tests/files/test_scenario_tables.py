@@ -74,7 +74,7 @@ def pd():
 LAYOUTS = {
     "wide": ROWS,
     "upper case": [[title.upper() for title in COLUMNS], *ROWS[1:]],
-    "units": [[f"{title} (EUR)" for title in COLUMNS][:-1] + ["Probability"], *ROWS[1:]],
+    "units": [[*(f"{title} (EUR)" for title in ROWS[0][:-1]), "Probability"], *ROWS[1:]],
     "transposed": [["entry", 1, 2], *([title, *values] for title, values in COLUMNS.items())],
     "long": [
         ["day", "entry", "value"],
