@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxbilevel._files.entries import entries_of
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.problem import Problem, stored
+from jaxbilevel._model.problem import Problem, is_coupling, stored
 from jaxbilevel._model.scenarios import RANKS, Scenarios
 
 Kind = Literal["json", "mps", "lp", "smps", "julia"]
@@ -39,6 +39,31 @@ def with_scenarios(problem: Problem, scenarios: Scenarios) -> ProblemFile:
     if holds_only_costs(scenarios):
         return ProblemFile(problem, scenarios.c, scenarios.weights)
     return ProblemFile(problem, scenarios)
+
+
+def listed_scenarios(file: ProblemFile, problem: Problem) -> Scenarios:
+    """The scenarios that a file lists, if they speak of the variables and rows of `problem`."""
+    if file.costs is None or isinstance(file.costs, Distribution):
+        held = "no random data" if file.costs is None else f"the distribution {file.costs!r}"
+        raise InputError(f"The file holds {held}, and lists no scenarios. Name a table of them.")
+    scenarios = file.costs
+    if not isinstance(scenarios, Scenarios):
+        scenarios = Scenarios(c=scenarios, weights=file.weights)
+    own = file.problem
+    m = len(own.b)
+    has_same_rows = (
+        len(problem.b) in (m, m + is_coupling(own).sum())
+        and (problem.b_names or ())[:m] == (own.b_names or ())
+        and (len(problem.b_eq), problem.b_eq_names) == (len(own.b_eq), own.b_eq_names)
+        and problem.x_names == own.x_names
+    )
+    holds_rows = any(getattr(scenarios, field) is not None for field in ("b", "b_eq", "A", "A_eq"))
+    if problem.y_names != own.y_names or (holds_rows and not has_same_rows):
+        raise InputError(
+            f"The file's scenarios are those of {own!r}, whose variables or rows differ from "
+            f"those of {problem!r}. Load the problem from the same file."
+        )
+    return scenarios
 
 
 def fitted_scenarios(

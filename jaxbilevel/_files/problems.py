@@ -10,13 +10,13 @@ from jaxbilevel._files.julia import parse_julia
 from jaxbilevel._files.levels import with_coupling_in_follower
 from jaxbilevel._files.mps_writer import auxiliary_path, write_pair
 from jaxbilevel._files.pairs import read_pair
-from jaxbilevel._files.problem_file import ProblemFile, fitted_scenarios
+from jaxbilevel._files.problem_file import ProblemFile, fitted_scenarios, listed_scenarios
 from jaxbilevel._files.smps import read_smps
 from jaxbilevel._files.text import PathLike, as_path, plain_name, read_text, reading, warn
 from jaxbilevel._model.arrays import ArrayLike, check_choice, is_traced
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.problem import Problem, check_problem, is_coupling, on_host
+from jaxbilevel._model.problem import Problem, check_problem, on_host
 from jaxbilevel._model.scenarios import Scenarios
 
 Coupling = Literal["keep", "follower"]
@@ -89,29 +89,11 @@ def holds_problem(path: Path) -> bool:
 def read_stored_scenarios(path: Path, problem: Problem) -> Scenarios:
     """The scenarios in a JSON or SMPS file, for its problem as `load` gave it under any options."""
     found = _read(path, None, relax_follower=True)
-    own = found.problem
     with reading(path):
-        if found.costs is None or isinstance(found.costs, Distribution):
-            held = "no random data" if found.costs is None else f"the distribution {found.costs!r}"
-            raise InputError(
-                f"The file holds {held}, and lists no scenarios. Name a table of them."
-            )
-        if isinstance(found.costs, Scenarios):
-            scenarios = found.costs
-        else:
-            scenarios = Scenarios(c=found.costs, weights=found.weights)
-        row_counts = (len(own.b), len(own.b) + is_coupling(own).sum())
-        has_rows = len(problem.b) in row_counts and len(problem.b_eq) == len(own.b_eq)
-        is_same = has_rows and own.x_names == problem.x_names
-        needs_same = any(getattr(scenarios, f) is not None for f in ("b", "b_eq", "A", "A_eq"))
-        if own.y_names != problem.y_names or (needs_same and not is_same):
-            raise InputError(
-                f"The file's scenarios are those of {own!r}, whose variables or rows differ from "
-                f"those of {problem!r}. Load the problem from the same file."
-            )
+        scenarios = listed_scenarios(found, problem)
     problem = on_host(problem)
     boxes = [abs(getattr(problem, field)[i, side]) for field, i, side in problem._boxed]
-    return fitted_scenarios(scenarios, own, problem, max(boxes, default=None))
+    return fitted_scenarios(scenarios, found.problem, problem, max(boxes, default=None))
 
 
 def written_paths(path: PathLike) -> tuple[Path, ...]:

@@ -4,6 +4,7 @@ import pytest
 from oracles import theta
 
 import jaxbilevel as jb
+from jaxbilevel._model.problem import stored
 
 cp = pytest.importorskip("cvxpy")
 
@@ -124,3 +125,35 @@ def test_solve_finds_the_optimum_and_it_is_written_back():
     worth.value = np.array([3, 1])
     problem.assign(solution)
     assert [solution.value, x.value, *y.value] == pytest.approx([0.4, 1, 1, 0])
+
+
+@pytest.mark.parametrize(
+    ("atom", "B", "b"),
+    [
+        (lambda y: cp.power(2 * y + 1, 1), [[2, 0], [0, 2]], [-1, -1]),
+        (lambda y: cp.real(y) + 1e9, [[1, 0], [0, 1]], [-1e9, -1e9]),
+        (lambda y: cp.imag((1 + 0.1j) * y), [[0.1, 0], [0, 0.1]], [0, 0]),
+        (lambda y: cp.geo_mean(y[1]), [[0, 1]], [0]),
+    ],
+)
+def test_affine_atoms_without_a_gradient(atom, B, b):
+    x, y = cp.Variable(), cp.Variable(2)
+    follower = cp.Problem(cp.Minimize(cp.sum(y)), [atom(y) <= x])
+    problem = jb.from_cvxpy(cp.Problem(cp.Minimize(x)), follower, leader_variables=[x])
+    assert (problem.B.tolist(), problem.b.tolist()) == (B, b)
+    assert (problem.A == -1).all()
+
+
+def test_an_atom_that_cvxpy_cannot_evaluate_is_named():
+    y = cp.Variable()
+    follower = cp.Problem(cp.Minimize(y), [y >= 1 + cp.normNuc(np.ones(3))])
+    with pytest.raises(jb.InputError, match="evaluate 'normNuc"):
+        jb.from_cvxpy(cp.Problem(cp.Minimize(y)), follower, leader_variables=[])
+
+
+def test_a_large_model_without_a_leader_stays_sparse():
+    y = cp.Variable(6_000)
+    follower = cp.Problem(cp.Minimize(cp.sum(y)), [y[1:] - y[:-1] <= 1])
+    problem = jb.from_cvxpy(cp.Problem(cp.Minimize(y[0])), follower, leader_variables=[])
+    assert problem.nx == 0
+    assert (stored(problem, "B") @ np.arange(6_000.0) == 1).all()
