@@ -95,8 +95,9 @@ class _Translation:
             & ((lower == upper) | (not is_equality))
         )
         if not keeps_form.all():
+            width = Target("range", target.row)
             raise self._refusal(
-                target,
+                width if width in self._random else target,
                 f"the row {quoted(program.row_names[target.row])} gains or loses a limit. Give it "
                 "the same kinds of limits in the core model as in every scenario.",
             )

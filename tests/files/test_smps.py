@@ -1,5 +1,6 @@
 import gzip
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -201,9 +202,9 @@ def test_too_many_combinations_are_refused(read):
         read(stoch)
 
 
-@pytest.mark.filterwarnings("ignore::jaxbilevel.BilevelWarning")
 @pytest.mark.parametrize("name", ["p.tim", "p.sto"])
 def test_damage_gives_our_error_or_valid_scenarios(read, tmp_path, name):
     read()
+    warnings.simplefilter("ignore", jb.BilevelWarning)
     for file in survivors(tmp_path / name, read_problem):
         assert file.costs.weights.sum() == pytest.approx(1)
