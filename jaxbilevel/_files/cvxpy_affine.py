@@ -5,7 +5,7 @@ first power, and those expressions are evaluated along each axis instead.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -17,7 +17,10 @@ from jaxbilevel._model.arrays import ArrayLike, as_floats
 from jaxbilevel._model.errors import InputError, import_extra
 
 if TYPE_CHECKING:
-    from cvxpy import Expression, Parameter, Variable
+    from cvxpy import Parameter, Variable
+
+Expression: TypeAlias = Any
+"""A CVXPY expression. The base class does not declare the `args` that every one has."""
 
 cp = import_extra("cvxpy", "cvxpy", "from_cvxpy")
 
@@ -47,7 +50,7 @@ class Columns:
             start = part.stop
 
     def affine(
-        self, expression: "Expression", values: Mapping[int, ArrayLike] | None = None
+        self, expression: Expression, values: Mapping[int, ArrayLike] | None = None
     ) -> tuple[sparse.csr_array, Float[np.ndarray, " m"]]:
         """The matrix and constant of an affine expression, with `values` for some parameters."""
         if not expression.is_affine() or expression.is_complex():
@@ -82,17 +85,17 @@ class Columns:
         matrix.eliminate_zeros()
         return matrix, constant
 
-    def is_affine_in(self, expression: "Expression", parameter: "Parameter") -> bool:
+    def is_affine_in(self, expression: Expression, parameter: "Parameter") -> bool:
         """Whether the expression is affine in the parameter once the variables are fixed."""
         stand_ins = self._probes | {parameter.id: cp.Variable(parameter.shape)}
         return bool(_substituted(expression, stand_ins).is_affine())
 
-    def _value(self, flat: "Expression", point: Float[np.ndarray, " n"]) -> Float[np.ndarray, " m"]:
+    def _value(self, flat: Expression, point: Float[np.ndarray, " n"]) -> Float[np.ndarray, " m"]:
         self._vector.value = point
         value = flat.value
         return np.asarray(value.toarray() if sparse.issparse(value) else value, float).ravel()
 
-    def _gradient(self, flat: "Expression") -> sparse.csr_array | None:
+    def _gradient(self, flat: Expression) -> sparse.csr_array | None:
         if not flat.variables():
             return sparse.csr_array((flat.size, self.size))
         self._vector.value = np.zeros(self.size)
@@ -107,7 +110,7 @@ class Columns:
         return sparse.csr_array(gradient.T, dtype=float)
 
     def _differences(
-        self, flat: "Expression", constant: Float[np.ndarray, " m"], variables: list["Variable"]
+        self, flat: Expression, constant: Float[np.ndarray, " m"], variables: list["Variable"]
     ) -> sparse.csr_array:
         transposed = sparse.lil_array((self.size, flat.size))
         finite = np.isfinite(constant)
@@ -119,14 +122,14 @@ class Columns:
         return sparse.csr_array(transposed.T)
 
 
-def numbers_of(value: "Expression | ArrayLike", shape: tuple[int, ...]) -> Float[np.ndarray, " n"]:
+def numbers_of(value: Expression | ArrayLike, shape: tuple[int, ...]) -> Float[np.ndarray, " n"]:
     """A variable's bound, be it a number, an array or a constant expression, flattened."""
     if isinstance(value, cp.Expression):
         value = _substituted(value, {}).value
     return np.broadcast_to(as_floats("bounds", value, infinite=True), shape).ravel()
 
 
-def _substituted(expression: "Expression", stand_ins: Mapping[int, "Expression"]) -> "Expression":
+def _substituted(expression: Expression, stand_ins: Mapping[int, Expression]) -> Expression:
     if isinstance(expression, cp.Variable | cp.Parameter):
         if expression.id in stand_ins:
             return stand_ins[expression.id]
@@ -138,16 +141,14 @@ def _substituted(expression: "Expression", stand_ins: Mapping[int, "Expression"]
     return expression.copy([_substituted(argument, stand_ins) for argument in expression.args])
 
 
-def _first_nonlinear(expression: "Expression") -> "Expression":
+def _first_nonlinear(expression: Expression) -> Expression:
     for argument in expression.args:
         if not argument.is_affine():
             return _first_nonlinear(argument)
     return expression
 
 
-def _first_without_value(
-    expression: "Expression", stand_ins: Mapping[int, "Expression"]
-) -> "Expression":
+def _first_without_value(expression: Expression, stand_ins: Mapping[int, Expression]) -> Expression:
     for argument in expression.args:
         try:
             _substituted(argument, stand_ins).value  # noqa: B018

@@ -1,7 +1,7 @@
 """Turning a leader's and a follower's CVXPY model into a `Problem`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxbilevel._files.levels import Levels, split_levels
 from jaxbilevel._files.linear_program import LinearProgram
 from jaxbilevel._files.text import quoted
 from jaxbilevel._model import limits
+from jaxbilevel._model.arrays import ArrayLike
 from jaxbilevel._model.errors import InputError, SizeLimitError
 
 if TYPE_CHECKING:
@@ -95,18 +96,20 @@ def from_cvxpy(
 
 
 def _variables(
-    leader: "cvxpy.Problem", follower: "cvxpy.Problem", declared: Sequence["cvxpy.Variable"]
+    leader: "cvxpy.Problem", follower: "cvxpy.Problem", declared: ArrayLike
 ) -> tuple[list["cvxpy.Variable"], list["cvxpy.Variable"]]:
-    declared = list(declared) if isinstance(declared, list | tuple) else [declared]
+    listed: list[cvxpy.Variable] = (
+        list(declared) if isinstance(declared, list | tuple) else [declared]
+    )
     in_follower = {variable.id: variable for variable in follower.variables()}
     in_leader = {variable.id: variable for variable in leader.variables()}
-    for variable in declared:
+    for variable in listed:
         if not isinstance(variable, cp.Variable) or variable.id not in in_leader | in_follower:
             raise InputError(
                 f"leader_variables holds {quoted(str(variable))}, which is not a variable of "
                 "either problem. List whole cvxpy.Variable objects."
             )
-    xs = {variable.id: variable for variable in declared}
+    xs = {variable.id: variable for variable in listed}
     xs |= {key: variable for key, variable in in_leader.items() if key not in in_follower}
     ys = [variable for key, variable in in_follower.items() if key not in xs]
     if not ys:
@@ -128,7 +131,7 @@ def _random_parameter(
     bounds = [
         side
         for variable in leader.variables() + follower.variables()
-        for side in variable.attributes["bounds"] or ()
+        for side in _bounds(variable)
         if isinstance(side, cp.Expression)
     ]
     for part in (leader.objective, *leader.constraints, *follower.constraints, *bounds):
@@ -151,15 +154,19 @@ def _domain(variable: "cvxpy.Variable") -> Float[np.ndarray, "3 size"]:
             )
     lower, upper = (
         numbers_of(default if side is None else side, variable.shape)
-        for side, default in zip(
-            attributes["bounds"] or (None, None), (-np.inf, np.inf), strict=True
-        )
+        for side, default in zip(_bounds(variable), (-np.inf, np.inf), strict=True)
     )
     boolean, integer = (_flags(variable, name) for name in ("boolean", "integer"))
     lower = np.where(boolean | attributes["nonneg"] | attributes["pos"], lower.clip(0), lower)
     upper = np.where(boolean, upper.clip(max=1), upper)
     upper = upper.clip(max=0) if attributes["nonpos"] or attributes["neg"] else upper
     return np.array([lower, upper, boolean | integer])
+
+
+def _bounds(variable: "cvxpy.Variable") -> list[ArrayLike]:
+    """The two sides as the user gave them, with None for no limit."""
+    sides = variable.attributes["bounds"]
+    return list(sides) if isinstance(sides, Iterable) else [None, None]
 
 
 def _flags(variable: "cvxpy.Variable", attribute: str) -> Bool[np.ndarray, " size"]:

@@ -1,26 +1,29 @@
 """A `Problem` that remembers the CVXPY model it came from."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._kernels.pivoting import ResponseStatus
-from jaxbilevel._model.arrays import Array, as_floats, as_vector, namespace
+from jaxbilevel._model.arrays import Array, ArrayLike, as_floats, as_vector, namespace
 from jaxbilevel._model.errors import InfeasibleError, InputError, NumericalError, UnboundedError
 from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.ties import Ties
 from jaxbilevel._objectives.respond import respond
 
+if TYPE_CHECKING:
+    from cvxpy import Parameter, Variable
+
 
 class Origin(NamedTuple):
     """The user's variables, and the map from their cost parameter to the follower's costs."""
 
-    leader_variables: list[Any]
-    follower_variables: list[Any]
-    parameter: Any
+    leader_variables: list["Variable"]
+    follower_variables: list["Variable"]
+    parameter: "Parameter | None"
     slope: Float[np.ndarray, "parameter ny"]
     constant: Float[np.ndarray, " ny"]
 
@@ -39,11 +42,11 @@ class CvxpyProblem(Problem):
         vars(result).update(vars(problem), _origin=origin)
         return result
 
-    def replace(self, **changes: Any) -> "CvxpyProblem":
+    def replace(self, **changes: ArrayLike) -> "CvxpyProblem":
         """A copy with some keywords changed, tied to the same model."""
         return self._linked(super().replace(**changes), self._origin)
 
-    def follower_costs(self, samples: Any) -> Float[Array, "scenarios ny"]:
+    def follower_costs(self, samples: ArrayLike) -> Float[Array, "scenarios ny"]:
         """The costs to solve with, from samples of the cost parameter along the first axis.
 
         The samples may be traced. Those of a matrix may also be flattened row by row.
@@ -51,7 +54,8 @@ class CvxpyProblem(Problem):
         origin = self._model()
         if origin.parameter is None:
             raise InputError("The follower's objective has no parameter. Its cost is problem.c.")
-        samples, shape = as_floats("samples", samples), origin.parameter.shape
+        samples = as_floats("samples", samples)
+        shape = origin.parameter.shape
         size = origin.parameter.size
         if samples.shape != shape and samples.shape[1:] not in (shape, (size,)):
             raise InputError(
@@ -63,7 +67,7 @@ class CvxpyProblem(Problem):
         with jax.default_matmul_precision("highest"):
             return samples.reshape(-1, size) @ slope + constant[None]
 
-    def assign(self, solution: Solution | Any, *, ties: Ties = "optimistic") -> None:
+    def assign(self, solution: Solution | ArrayLike, *, ties: Ties = "optimistic") -> None:
         """Write a solution, or a vector x, into the `.value` of the model's variables.
 
         The follower's variables get their answer to the present value of the cost parameter, or
@@ -80,7 +84,8 @@ class CvxpyProblem(Problem):
         for variables, vector in ((origin.leader_variables, x), (origin.follower_variables, y)):
             start = 0
             for variable in variables:
-                part = slice(start, start := start + variable.size)
+                part = slice(start, start + variable.size)
+                start = part.stop
                 # As CVXPY's solvers do: `.value =` would refuse a rounding error at a bound.
                 variable.save_value(
                     None if vector is None else np.array(vector[part]).reshape(variable.shape)
@@ -94,10 +99,11 @@ class CvxpyProblem(Problem):
             )
         return self._origin
 
-    def _answer(self, x: Any, cost: Any, ties: Ties) -> Float[np.ndarray, " ny"]:
+    def _answer(self, x: ArrayLike, cost: ArrayLike, ties: Ties) -> Float[np.ndarray, " ny"]:
         with jax.enable_x64(True):
             response = respond(self, x, cost, ties=ties)
-            y, status = np.asarray(response.y), int(response.status)
+            y = np.asarray(response.y)
+            status = int(response.status)
         if status == ResponseStatus.INFEASIBLE:
             raise InfeasibleError("The follower has no feasible answer to this x. Give another.")
         if status == ResponseStatus.UNBOUNDED:

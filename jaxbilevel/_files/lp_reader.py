@@ -5,7 +5,7 @@ string of letters. Tokens are held only until their statement is complete.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -66,14 +66,14 @@ class _Token(NamedTuple):
 def parse_lp(text: str) -> LinearProgram:
     """The model in an LP text. Its columns are in the order of first mention."""
     model = _Model()
-    for section, tokens in _passages(text):
+    for section, tokens in _passages(text, model.columns):
         model.maximise |= section == "max"
         for statement in _statements(tokens, *_GRAMMARS[section]):
             model.add(section, statement)
     return model.program()
 
 
-def _passages(text: str) -> Iterator[tuple[str, list[_Token]]]:
+def _passages(text: str, columns: Container[str]) -> Iterator[tuple[str, list[_Token]]]:
     """Runs of tokens that hold whole statements, each with its section."""
     section = ""
     tokens: list[_Token] = []
@@ -81,7 +81,12 @@ def _passages(text: str) -> Iterator[tuple[str, list[_Token]]]:
     title_line = 0
     for line, content in numbered_lines(text):
         content = content.partition("\\")[0]
-        if heading := _HEADING.match(content):
+        heading = _HEADING.match(content)
+        if heading and section in ("general", "binary") and heading[0].strip() in columns:
+            # A variable may be called gen or bin. Writers indent it, or spell their headings out.
+            is_variable = content[0].isspace() or title.lower() in ("generals", "binaries")
+            heading = None if is_variable else heading
+        if heading:
             if section in _GRAMMARS:
                 yield section, tokens
                 tokens = []
@@ -149,7 +154,7 @@ class _Model:
 
     def __init__(self) -> None:
         self.maximise = False
-        self._columns: dict[str, int] = {}
+        self.columns: dict[str, int] = {}
         self._cost: dict[int, float] = {}
         self._offset = 0.0
         self._coefficients = Coefficients()
@@ -167,10 +172,10 @@ class _Model:
             self._listed[section].append(self._column(statement[0].text))
         else:
             self._cost, self._offset = self._linear(statement)
-        check_sparse_size(len(self._columns), len(self._coefficients))
+        check_sparse_size(len(self.columns), len(self._coefficients))
 
     def program(self) -> LinearProgram:
-        n = len(self._columns)
+        n = len(self.columns)
         lower = as_limits(filled(self._lower, n, 0.0))
         upper = as_limits(filled(self._upper, n, np.inf))
         # A bound may narrow a binary variable, but cannot widen it.
@@ -190,12 +195,12 @@ class _Model:
             cost=filled(self._cost, n, 0.0),
             offset=self._offset,
             maximise=self.maximise,
-            column_names=list(self._columns),
+            column_names=list(self.columns),
             row_names=list(self._rows),
         )
 
     def _column(self, name: str) -> int:
-        return self._columns.setdefault(name, len(self._columns))
+        return self.columns.setdefault(name, len(self.columns))
 
     def _linear(self, tokens: list[_Token]) -> tuple[dict[int, float], float]:
         """The coefficients and the constant of a sum, in which a variable may recur."""
@@ -222,7 +227,7 @@ class _Model:
         sums = [self._linear(side) for side in sides]
         middle = 1 if len(sums) == 3 or sums[1][0] else 0
         terms, constant = sums[middle]
-        limits = {}
+        limits: dict[str, float] = {}
         if middle == 1:
             mirrored = {"<": ">", ">": "<", "=": "<>"}[comparisons[0]]
             limits |= dict.fromkeys(mirrored, sums[0][1] - constant)

@@ -31,7 +31,7 @@ class ProblemFile(NamedTuple):
 def holds_only_costs(scenarios: Scenarios) -> bool:
     """Whether an array of costs, with its weights, says all that the scenarios do."""
     given = [field for field in RANKS if getattr(scenarios, field) is not None]
-    return given == ["c"] and np.ndim(scenarios.c) == 2
+    return given == ["c"] and scenarios.c is not None and scenarios.c.ndim == 2
 
 
 def with_scenarios(problem: Problem, scenarios: Scenarios) -> ProblemFile:

@@ -7,6 +7,7 @@ follower's, whose costs it lists on `LO` lines, with their sense on an `OS` line
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxbilevel._files import companions
 from jaxbilevel._files.auxiliary import Auxiliary, Entry
@@ -59,7 +60,7 @@ def _part(path: Path, suffixes: tuple[str, ...]) -> Path:
 
 
 def _parse_time(text: str, program: LinearProgram) -> Levels:
-    periods = []
+    periods: list[tuple[int, list[str]]] = []
     objective = Auxiliary({}, {"LO": []})
     for line, words in smps_lines(text):
         keyword = words[0].upper()
@@ -96,7 +97,7 @@ def _parse_time(text: str, program: LinearProgram) -> Levels:
     return Levels(columns, rows, cost)
 
 
-def _from_name_on(kind: str, name: str, names: list[str], line: int) -> np.ndarray:
+def _from_name_on(kind: str, name: str, names: list[str], line: int) -> Bool[np.ndarray, " names"]:
     if name not in names:
         raise line_error(
             line, f"the model has no {kind} {quoted(name)}. Name the follower's first {kind}."

@@ -120,6 +120,12 @@ def test_a_bound_can_only_narrow_a_binary(load, bound, expected):
     assert (problem.x_bounds.tolist(), problem.x_integer) == ([expected], (True,))
 
 
+@pytest.mark.parametrize("lists", ["Generals\ngen\nBinaries\nbin", "bin\n bin\ngen\n gen\nsemi"])
+def test_variables_may_be_called_like_sections(load, lists):
+    problem = load(f"min\n o: gen + bin\nst\n r: y - gen <= 1\n{lists}\nEnd")
+    assert (problem.x_integer, problem.x_bounds[:, 1].tolist()) == ((True, True), [np.inf, 1])
+
+
 def test_a_binary_of_an_mps_file_may_be_fixed(load):
     def bounds(entry):
         model = MPS.replace("UP bound  u[0]  4", f"BV bound u[0]\n {entry}")
