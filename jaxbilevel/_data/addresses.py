@@ -80,12 +80,16 @@ class Axis:
         spelled = {*cells, *(cell.removeprefix("'") for cell in cells)}
         return len(cells) >= self.size > 0 and self.exact.keys() <= spelled
 
+    def negated(self, word: str) -> str | None:
+        """The name that a model file's `≥` row of this name has, since it was negated."""
+        return next((name for name in (f"-{word}", f"-{word}.lower") if name in self.exact), None)
+
     def find(self, word: str) -> int | None:
         """The position of a name or, if there is no such name, of an index from 0."""
         if word not in self.exact:
             word = word.strip()
         if word not in self.exact and re.fullmatch(r"[0-9]{1,9}", word):
-            return int(word) if int(word) < self.size else None
+            return int(word) if int(word) < self.size and not self.negated(word) else None
         position = self.named(word)
         if position is None and re.fullmatch(r"""(["']).*\1""", word):
             return self.named(word[1:-1])
@@ -245,6 +249,11 @@ class Catalogue:
         word = word.strip()
         if axis.find(word) is not None:
             return f". Write it as {before + word + after!r}."
+        if name := axis.negated(word):
+            return (
+                f": that row's lower limit was turned into a ≤ row. Title the column "
+                f"{before + name + after!r}, and negate its numbers."
+            )
         if before in ("b[", "b_eq[") and (address := self.row_address(word)):
             return f". Did you mean {address!r}?"
         if not axis.size:

@@ -7,6 +7,7 @@ from jaxbilevel._data.frames import Frame, frame_sheet
 from jaxbilevel._data.samples import read_labels
 from jaxbilevel._data.tables import as_table_scenarios
 from jaxbilevel._files.array_files import read_npy, read_npz
+from jaxbilevel._files.problems import holds_problem, read_stored_scenarios
 from jaxbilevel._files.tables import read_sheet
 from jaxbilevel._files.text import PathLike, as_path, reading
 from jaxbilevel._model.problem import Problem, on_host
@@ -25,7 +26,8 @@ def load_scenarios(source: PathLike | Frame, problem: Problem) -> Scenarios:
 
     Args:
         source: A CSV, `.xlsx`, Parquet or `.npy` file; a `.npz` file with the arrays of
-            `Scenarios` by name; or a data frame of pandas, Polars or Arrow.
+            `Scenarios` by name; the problem's own JSON or SMPS file; or a data frame of pandas,
+            Polars or Arrow.
         problem: The problem whose entries the titles address.
 
     Returns:
@@ -42,6 +44,8 @@ def load_scenarios(source: PathLike | Frame, problem: Problem) -> Scenarios:
         read = read_labels(problem, source)
         return read if isinstance(read, Scenarios) else Scenarios(c=np.asarray(read))
     path = as_path(source)
+    if holds_problem(path):
+        return read_stored_scenarios(path, problem)
     with reading(path):
         if path.suffix.lower() == ".npy":
             return Scenarios(c=read_npy(path, problem.ny))
