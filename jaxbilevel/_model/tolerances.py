@@ -10,6 +10,9 @@ GAP = 1e-6
 SEARCH_GAP = 1e-8
 """The relative gap at which the search by complementarity ends, in floats."""
 
+FEW_ULPS = 2.0**-50
+"""The relative error that a few operations on floats leave in a number that a user computed."""
+
 ZERO = 1e-11
 """A computed coefficient below this is rounding noise."""
 

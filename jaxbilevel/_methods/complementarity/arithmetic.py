@@ -6,7 +6,6 @@ An `Arithmetic` makes those arrays, solves LPs on them, and says what counts as 
 
 import functools
 import math
-import sys
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -15,7 +14,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbilevel._linear.scaling import cost_sizes
-from jaxbilevel._lp.highs import Model, Verdict
+from jaxbilevel._lp.highs import Answer, Model, Verdict
 from jaxbilevel._lp.rational import Rational, RationalProgram, Vertex
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import ArrayLike
@@ -27,7 +26,6 @@ Vector: TypeAlias = Shaped[np.ndarray, " entries"]
 Basis: TypeAlias = Any
 """Whatever a program needs to start warm. Only that program looks inside."""
 
-_FEW_ULPS = 4 * sys.float_info.epsilon
 # Any float is within a few ulps of some fraction or decimal of 15 digits, so those prove nothing.
 _WRITTEN_DIGITS = 12
 
@@ -100,11 +98,15 @@ class HighsProgram:
         """Solve for this cost and these limits."""
         if (lower > upper).any():
             return Vertex(Verdict.INFEASIBLE)
-        n = len(cost)
-        self._model.set_bounds(lower[:n], upper[:n])
-        self._model.set_row_bounds(lower[n:], upper[n:])
         for _ in range(2):
-            answer = self._model.minimise(cost)
+            try:
+                answer = self._solve(cost, Limits(lower, upper))
+            except NumericalError:
+                # HiGHS gives up on some unbounded LPs that have very wide limits too.
+                if not self._has_ray(cost, Limits(lower, upper)):
+                    raise
+                verdict = self._solve(np.zeros_like(cost), Limits(lower, upper)).verdict
+                return Vertex(Verdict.UNBOUNDED if verdict is Verdict.OPTIMAL else verdict)
             if answer.verdict in (Verdict.INFEASIBLE, Verdict.UNBOUNDED):
                 return Vertex(answer.verdict)
             values = np.concatenate([answer.x, self._rows @ answer.x])
@@ -122,6 +124,18 @@ class HighsProgram:
             "Rescale the problem so that its numbers are of like size."
         )
 
+    def _solve(self, cost: Vector, limits: Limits) -> Answer:
+        n = len(cost)
+        self._model.set_bounds(limits.lower[:n], limits.upper[:n])
+        self._model.set_row_bounds(limits.lower[n:], limits.upper[n:])
+        return self._model.minimise(cost)
+
+    def _has_ray(self, cost: Vector, limits: Limits) -> bool:
+        cone = limits.cone()
+        for side in cone:
+            side[: len(cost)] = side[: len(cost)].clip(-1, 1)
+        return self._solve(cost / cost_sizes(cost), cone).value < -tolerances.ACCEPTANCE
+
 
 @functools.lru_cache(maxsize=4096)
 def as_written(number: float) -> Rational:
@@ -129,7 +143,7 @@ def as_written(number: float) -> Rational:
     if number.is_integer() and abs(number) < 2**53:
         return int(number)
     binary = Fraction(number)
-    allowed = Fraction(_FEW_ULPS) * abs(binary)
+    allowed = Fraction(tolerances.FEW_ULPS) * abs(binary)
     decimal = Fraction(f"{number:.{_WRITTEN_DIGITS}g}")
     if abs(decimal - binary) <= allowed:
         return decimal

@@ -59,6 +59,10 @@ class Node(NamedTuple):
     changes: tuple[tuple[Side, Number], ...] = ()
     """Limits that are tighter than the relaxation's. A later one replaces an earlier one."""
     dropped: tuple[Side, ...] = ()
+    copies: tuple[int, ...] = ()
+    """The copies of y on which it was split, the latest first."""
+    strict: bool = True
+    """Whether only the points count at which the dropped limits are slack."""
     basis: Basis = None
     open_splits: int = 0
     """The splits on unbounded integers since the last one by a period."""
@@ -99,6 +103,7 @@ class Brancher:
         steps = self._steps(node, limits, values, copy)
         constraints = self._relaxation.copies[copy].constraints
         children: list[Node] = []
+        node = node._replace(copies=(copy, *(other for other in node.copies if other != copy)))
         rest = node
         while (supports := self._supports(steps, copy)) is not None:
             if not supports or not supports[0][0]:
@@ -139,11 +144,38 @@ class Brancher:
         if len(open_sides) == 1 and node.open_splits >= _OPEN_SPLITS_PER_PERIOD:
             period = self._period(limits, Side(open_sides[0], j))
             if period is not None:
-                return list(_within_a_period(node._replace(open_splits=0), limits, period))
+                # A step back may end on a dropped limit, and that point must stay in the node.
+                node = node._replace(open_splits=0, strict=False)
+                return list(_within_a_period(node, limits, period))
         node = node._replace(open_splits=node.open_splits + bool(open_sides))
         below = math.floor(values[j])
         children = [node.limited(UPPER, j, below), node.limited(LOWER, j, below + 1)]
         return children if round(values[j]) == below else children[::-1]
+
+    def is_repeated(self, node: Node, limits: Limits, values: Vector) -> bool:
+        """Whether a dropped limit is tight all over the node, whose points another then has too.
+
+        Without this test, a wall that n scenarios share would be searched 2ⁿ times.
+        """
+        if not node.strict or len(node.copies) < 2:
+            return False
+        relaxation = self._relaxation
+        slack = self._arithmetic.slack
+        tight = [
+            limit
+            for limit in node.dropped
+            if abs(values[limit.constraint] - self._root_value(limit)) <= slack
+        ]
+        if not tight:
+            return False
+        cone = limits.cone()
+        cone.lower[values > limits.lower + slack] = -math.inf
+        cone.upper[values < limits.upper - slack] = math.inf
+        for side, constraint in tight:
+            inwards = relaxation.coefficients(constraint) * (1 if side == UPPER else -1)
+            if relaxation.program.minimise(inwards, *cone).verdict is Verdict.OPTIMAL:
+                return True
+        return False
 
     def _root_value(self, limit: Side) -> Number:
         return self._relaxation.limits[limit.side][limit.constraint]

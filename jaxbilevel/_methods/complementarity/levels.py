@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbilevel._linear.scaling import unit_max
 from jaxbilevel._methods.complementarity.arithmetic import Limits
 from jaxbilevel._model import clock
 from jaxbilevel._model.matrices import Matrix, Sparse, to_sparse
@@ -71,7 +72,8 @@ class Levels(NamedTuple):
 
 
 def distinct_scenarios(sample: Sample) -> Int[np.ndarray, " scenarios"]:
-    """For each scenario, the first one that has the same data."""
+    """For each scenario, the first one that has the same data, but for the length of c."""
+    sample = sample._replace(c=unit_max(np.asarray(sample.c)))
     arrays = [np.asarray(getattr(sample, field)) for field in sample.varying()]
     first: dict[bytes, int] = {}
     keys = (b"".join(array[s].tobytes() for array in arrays) for s in range(sample.size))

@@ -80,6 +80,12 @@ class Relaxation:
         """The LP, to be solved for any limits."""
         return self._arithmetic.program(self._arithmetic.matrix(self.rows))
 
+    def coefficients(self, constraint: int) -> Vector:
+        """A column or a row, as a linear function of the columns."""
+        if constraint < self.n_columns:
+            return self._arithmetic.read(np.arange(self.n_columns) == constraint)
+        return self._arithmetic.read(self.rows[[constraint - self.n_columns]].toarray()[0])
+
     def some_point(self, limits: Limits) -> Vector | None:
         """The values of the columns and rows at a point within the limits, if there is one."""
         vertex = self.program.minimise(np.zeros_like(self.cost), *limits)

@@ -15,7 +15,7 @@ from jaxbilevel._lp.highs import Model, Verdict
 from jaxbilevel._methods.complementarity.arithmetic import FLOAT, Limits
 from jaxbilevel._methods.complementarity.levels import Levels, stacked
 from jaxbilevel._methods.complementarity.relaxation import Relaxation
-from jaxbilevel._model import clock
+from jaxbilevel._model import clock, tolerances
 from jaxbilevel._model.matrices import Sparse
 
 # The scales come from a dense system. Past this size the columns are left to HiGHS.
@@ -110,26 +110,38 @@ def _shifted(levels: Levels, frame: Frame) -> Levels:
     common = np.median(constants)
     scenarios = []
     for scenario, y, constant in zip(levels.scenarios, frame.y_origin, constants, strict=True):
-        at_origin = np.append(y, scenario.A @ x + levels.B @ y)
-        limits = Limits(*(side - at_origin for side in scenario.limits))
+        limits = _limits_from(scenario.limits, y, [(scenario.A, x), (levels.B, y)])
         scenarios.append(scenario._replace(limits=limits, constant=constant - common))
-    at_origin = np.append(x, levels.leader_rows @ x)
     return levels._replace(
         offset=levels.offset + levels.d_x @ x + common,
-        leader_limits=Limits(*(side - at_origin for side in levels.leader_limits)),
+        leader_limits=_limits_from(levels.leader_limits, x, [(levels.leader_rows, x)]),
         scenarios=scenarios,
     )
 
 
+def _limits_from(
+    limits: Limits, origin: np.ndarray, products: list[tuple[Sparse, np.ndarray]]
+) -> Limits:
+    """The limits as seen from the origin, at which the rows are the sum of these products."""
+    values = np.append(origin, sum(matrix @ point for matrix, point in products))
+    sizes = np.append(origin, sum(abs(matrix) @ abs(point) for matrix, point in products))
+    shifted = Limits(limits.lower - values, limits.upper - values)
+    # What rounding leaves of a limit would be taken for a small number, and be magnified.
+    for side in shifted:
+        side[abs(side) <= tolerances.FEW_ULPS * abs(sizes)] = 0
+    return shifted
+
+
 def _column_scales(levels: Levels) -> Float[np.ndarray, " nx+ny"]:
-    """The scales of x and y, judged by the heaviest scenario."""
+    """The scales of x and y, judged by the mean size of A and the heaviest scenario's limits."""
     from scipy.sparse import csr_array, hstack
 
     nx = len(levels.d_x)
     ny = levels.B.shape[1]
     scenario = max(levels.scenarios, key=lambda scenario: scenario.weight)
     without_y = csr_array((levels.leader_rows.shape[0], ny))
-    rows = stacked([hstack([scenario.A, levels.B]), hstack([levels.leader_rows, without_y])])
+    A = sum(other.weight * abs(other.A) for other in levels.scenarios)
+    rows = stacked([hstack([A, levels.B]), hstack([levels.leader_rows, without_y])])
     if max(rows.shape) * (nx + ny) > _MOST_SCALED_ENTRIES:
         return np.ones(nx + ny)
     rhs = np.append(scenario.limits.upper[ny:], levels.leader_limits.upper[nx:])

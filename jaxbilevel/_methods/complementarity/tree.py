@@ -21,6 +21,8 @@ from jaxbilevel._methods.complementarity.relaxation import Relaxation
 from jaxbilevel._model import clock
 from jaxbilevel._model.errors import NumericalError
 
+import os
+MODE=0
 _NODES_PER_ROUND = 400
 _DIVING_NODES_PER_ROUND = 60
 _NODES_PER_ROUNDING = 16
@@ -129,6 +131,8 @@ class Tree:
         node = node._replace(bound=bound, basis=relaxation.program.basis() if keep_basis else None)
         if bound >= self._cutoff:
             return self._prune(node)
+        if self._brancher.is_repeated(node, limits, vertex.values):
+            return []
         return self._split_bounded(node, limits, vertex.values)
 
     def _split_bounded(self, node: Node, limits: Limits, values: Vector) -> list[Node]:
@@ -137,6 +141,10 @@ class Tree:
         if children is not None:
             if self.nodes % _NODES_PER_ROUNDING == 1:
                 self.try_point(x)
+            if MODE == 1 or (MODE == 2 and len(node.changes) % 2) or (MODE == 3 and max(limits.upper[:self._nx][self._integer]-limits.lower[:self._nx][self._integer])>1):
+                first = self._split_on_followers(node, limits, values, range(len(self._relaxation.copies)))
+                if first is not None:
+                    return first
             return children
         evaluation = self.try_point(x)
         if node.bound >= self._cutoff:
@@ -170,7 +178,8 @@ class Tree:
     def _split_on_followers(
         self, node: Node, limits: Limits, values: Vector, copies: list[int]
     ) -> list[Node] | None:
-        for copy in copies:
+        # A copy is finished before the next is begun, or their dead ends would multiply.
+        for copy in dict.fromkeys([*node.copies, *copies]):
             children = self._brancher.on_follower(node, limits, values, copy)
             if children is not None:
                 return children
