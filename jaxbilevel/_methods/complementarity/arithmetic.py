@@ -78,7 +78,7 @@ class Arithmetic(NamedTuple):
 
 
 class HighsProgram:
-    """A `Program` in floats, whose optima are checked against the limits."""
+    """A `Program` in floats, which checks the optima and rays that HiGHS reports."""
 
     def __init__(self, rows: Matrix) -> None:
         self._rows = to_sparse(rows)
@@ -96,33 +96,46 @@ class HighsProgram:
 
     def minimise(self, cost: Vector, lower: Vector, upper: Vector) -> Vertex:
         """Solve for this cost and these limits."""
+        limits = Limits(lower, upper)
         if (lower > upper).any():
             return Vertex(Verdict.INFEASIBLE)
         for _ in range(2):
             try:
-                answer = self._solve(cost, Limits(lower, upper))
+                answer = self._solve(cost, limits)
             except NumericalError:
                 # HiGHS gives up on some unbounded LPs that have very wide limits too.
-                if not self._has_ray(cost, Limits(lower, upper)):
+                if not self._has_ray(cost, limits):
                     raise
-                verdict = self._solve(np.zeros_like(cost), Limits(lower, upper)).verdict
+                verdict = self._solve(np.zeros_like(cost), limits).verdict
                 return Vertex(Verdict.UNBOUNDED if verdict is Verdict.OPTIMAL else verdict)
-            if answer.verdict in (Verdict.INFEASIBLE, Verdict.UNBOUNDED):
+            if answer.verdict is Verdict.OPTIMAL:
+                if (vertex := self._checked(answer, cost, limits)) is not None:
+                    return vertex
+            # It may also take a very long edge for a ray.
+            elif answer.verdict is Verdict.INFEASIBLE or self._has_ray(cost, limits):
                 return Vertex(answer.verdict)
-            values = np.concatenate([answer.x, self._rows @ answer.x])
-            sizes = np.concatenate([abs(answer.x), self._magnitudes @ abs(answer.x)])
-            allowed = tolerances.ACCEPTANCE + tolerances.SNAP * sizes
-            if ((lower - allowed <= values) & (values <= upper + allowed)).all():
-                reduced = cost + self._transposed @ answer.multipliers
-                multipliers = np.concatenate([reduced, -answer.multipliers]) / cost_sizes(cost)
-                distance = np.where(multipliers > 0, values - lower, upper - values)
-                multipliers[(abs(multipliers) <= tolerances.TIE) | (distance > allowed)] = 0
-                return Vertex(Verdict.OPTIMAL, values, multipliers)
             self._model.start_from(None)
         raise NumericalError(
-            "HiGHS gave an optimum that misses the rows of its LP. "
+            "HiGHS's answer to an LP failed its check. "
             "Rescale the problem so that its numbers are of like size."
         )
+
+    def _checked(self, answer: Answer, cost: Vector, limits: Limits) -> Vertex | None:
+        """The optimum, unless it misses a limit or has a multiplier on a slack one."""
+        values = np.concatenate([answer.x, self._rows @ answer.x])
+        sizes = np.concatenate([abs(answer.x), self._magnitudes @ abs(answer.x)])
+        allowed = tolerances.ACCEPTANCE + tolerances.SNAP * sizes
+        above_lower = values - limits.lower
+        below_upper = limits.upper - values
+        reduced = cost + self._transposed @ answer.multipliers
+        multipliers = np.concatenate([reduced, -answer.multipliers]) / cost_sizes(cost)
+        is_slack = np.where(multipliers > 0, above_lower, below_upper) > allowed
+        if (np.minimum(above_lower, below_upper) < -allowed).any():
+            return None
+        if (abs(multipliers[is_slack]) > tolerances.CONFIRMATION).any():
+            return None
+        multipliers[is_slack | (abs(multipliers) <= tolerances.TIE)] = 0
+        return Vertex(Verdict.OPTIMAL, values, multipliers)
 
     def _solve(self, cost: Vector, limits: Limits) -> Answer:
         n = len(cost)

@@ -5,6 +5,8 @@ is the same without it. An LP over the steps that the follower can take from the
 the dropped limits, shows whether y is optimal: it is if only tight limits have multipliers. If not,
 the slack limit with the largest product of slack and multiplier is held tight in one child, and
 dropped in the others. That goes on until the LP is unbounded, when no optimum is left.
+A point at which a dropped limit is tight also lies in an earlier child, so a node that has only
+such points is left out.
 
 *On a fractional integer*, as usual.
 
@@ -42,6 +44,7 @@ LOWER = 0
 UPPER = 1
 
 _OPEN_SPLITS_PER_PERIOD = 4
+_LONGEST_FLOAT_STEP = 1e4
 _LARGEST_FLOAT_DENOMINATOR = 10_000
 
 
@@ -191,6 +194,10 @@ class Brancher:
         if slack := self._arithmetic.slack:
             steps.lower[(steps.lower > -slack) | (limits.upper[constraints] <= root.lower)] = 0
             steps.upper[(steps.upper < slack) | (limits.lower[constraints] >= root.upper)] = 0
+            # Only which steps are zero decides whether y is optimal, and HiGHS fails on long ones.
+            for lengths in steps:
+                finite = np.isfinite(lengths)
+                lengths[finite] = lengths[finite].clip(-_LONGEST_FLOAT_STEP, _LONGEST_FLOAT_STEP)
         own = {constraint: k for k, constraint in enumerate(constraints.tolist())}
         for side, constraint in node.dropped:
             if constraint in own:

@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from jaxbilevel._linear.scaling import column_scales, cost_sizes
 from jaxbilevel._lp.highs import Model, Verdict
-from jaxbilevel._methods.complementarity.arithmetic import FLOAT, Limits
+from jaxbilevel._lp.rational import Rational
+from jaxbilevel._methods.complementarity.arithmetic import EXACT, FLOAT, Limits, as_written
 from jaxbilevel._methods.complementarity.levels import Levels, stacked
 from jaxbilevel._methods.complementarity.relaxation import Relaxation
 from jaxbilevel._model import clock, tolerances
@@ -126,10 +127,22 @@ def _limits_from(
     values = np.append(origin, sum(matrix @ point for matrix, point in products))
     sizes = np.append(origin, sum(abs(matrix) @ abs(point) for matrix, point in products))
     shifted = Limits(limits.lower - values, limits.upper - values)
-    # What rounding leaves of a limit would be taken for a small number, and be magnified.
-    for side in shifted:
-        side[abs(side) <= tolerances.FEW_ULPS * abs(sizes)] = 0
+    # What is left of a large sum would be mostly rounding error, and dependent rows would disagree.
+    for k in np.flatnonzero(tolerances.FEW_ULPS * abs(sizes) > tolerances.SNAP).tolist():
+        clock.check_time()
+        if k < len(origin):
+            value = as_written(float(origin[k]))
+        else:
+            value = sum(_exact_product(matrix, k - len(origin), point) for matrix, point in products)
+        for old, new in zip(limits, shifted, strict=True):
+            if np.isfinite(old[k]):
+                new[k] = as_written(float(old[k])) - value
     return shifted
+
+
+def _exact_product(matrix: Sparse, row: int, point: np.ndarray) -> Rational:
+    entries = slice(*matrix.indptr[row : row + 2])
+    return EXACT.read(matrix.data[entries]) @ EXACT.read(point[matrix.indices[entries]])
 
 
 def _column_scales(levels: Levels) -> Float[np.ndarray, " nx+ny"]:

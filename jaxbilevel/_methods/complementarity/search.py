@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxbilevel._lp import highs
 from jaxbilevel._methods.complementarity import diagnosis
 from jaxbilevel._methods.complementarity.arithmetic import EXACT, FLOAT, Limits, as_written
 from jaxbilevel._methods.complementarity.evaluation import Evaluation, Evaluator
@@ -42,6 +43,7 @@ class Found(NamedTuple):
     nodes: int
 
 
+@highs.session()
 def search(
     problem: Problem,
     sample: Sample,

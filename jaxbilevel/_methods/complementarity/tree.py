@@ -21,8 +21,6 @@ from jaxbilevel._methods.complementarity.relaxation import Relaxation
 from jaxbilevel._model import clock
 from jaxbilevel._model.errors import NumericalError
 
-import os
-MODE=0
 _NODES_PER_ROUND = 400
 _DIVING_NODES_PER_ROUND = 60
 _NODES_PER_ROUNDING = 16
@@ -137,26 +135,20 @@ class Tree:
 
     def _split_bounded(self, node: Node, limits: Limits, values: Vector) -> list[Node]:
         x = values[: self._nx]
-        children = self._brancher.on_integer(node, limits, values, self._arithmetic.integrality)
-        if children is not None:
-            if self.nodes % _NODES_PER_ROUNDING == 1:
-                self.try_point(x)
-            if MODE == 1 or (MODE == 2 and len(node.changes) % 2) or (MODE == 3 and max(limits.upper[:self._nx][self._integer]-limits.lower[:self._nx][self._integer])>1):
-                first = self._split_on_followers(node, limits, values, range(len(self._relaxation.copies)))
-                if first is not None:
-                    return first
-            return children
-        evaluation = self.try_point(x)
-        if node.bound >= self._cutoff:
-            return self._prune(node)
-        if (limits.lower[: self._nx] == limits.upper[: self._nx]).all():
-            return []  # the evaluation has settled the only x of the node
-        children = self._split_on_followers(
-            node, limits, values, self._suspects(evaluation, values)
-        )
+        on_integer = self._brancher.on_integer(node, limits, values, self._arithmetic.integrality)
+        copies = list(range(len(self._relaxation.copies)))
+        if on_integer is None or self.nodes % _NODES_PER_ROUNDING == 1:
+            evaluation = self.try_point(x)
+            if node.bound >= self._cutoff:
+                return self._prune(node)
+            if (limits.lower[: self._nx] == limits.upper[: self._nx]).all():
+                return []  # the evaluation has settled the only x of the node
+            copies = self._suspects(evaluation, values)
+        # The follower comes before the integers, as that raises the bound far sooner.
+        children = self._split_on_followers(node, limits, values, copies)
         if children is None:
             # Beside a big M, a fraction within the tolerance may be all that makes x look good.
-            children = self._brancher.on_integer(node, limits, values, tolerance=0)
+            children = on_integer or self._brancher.on_integer(node, limits, values, tolerance=0)
         return self._prune(node) if children is None else children
 
     def _suspects(self, evaluation: Evaluation, values: Vector) -> list[int]:
