@@ -37,7 +37,9 @@ def check_against_oracle(case, exact):
         assert "unbounded" in answer.statuses
     else:
         assert answer.statuses == ("optimal",)
-        optimum = close_to(leader_sign(case.problem) * float(answer.value), 1e-12 if exact else 1e-7)
+        optimum = close_to(
+            leader_sign(case.problem) * float(answer.value), 1e-12 if exact else 1e-7
+        )
         assert found.loss == optimum
         assert found.bound == optimum
         assert bounds == sorted(bounds)

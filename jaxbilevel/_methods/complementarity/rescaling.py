@@ -133,7 +133,9 @@ def _limits_from(
         if k < len(origin):
             value = as_written(float(origin[k]))
         else:
-            value = sum(_exact_product(matrix, k - len(origin), point) for matrix, point in products)
+            value = sum(
+                _exact_product(matrix, k - len(origin), point) for matrix, point in products
+            )
         for old, new in zip(limits, shifted, strict=True):
             if np.isfinite(old[k]):
                 new[k] = as_written(float(old[k])) - value
