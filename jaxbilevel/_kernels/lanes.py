@@ -88,6 +88,7 @@ def _either(shared: Inputs, own: Inputs) -> Inputs:
 def _stack_solver(has_slack: bool, max_steps: int | None) -> Callable[[Shared, PyTree], Vertices]:
     def solve(shared: Shared, lanes: tuple[Array, Inputs]) -> Vertices:
         x, own = lanes
+        shared = jax.lax.optimization_barrier(shared)  # XLA folds large constants very slowly
         # Where a block has too few lanes to fill a chunk, as on an accelerator, others join it.
         together = lanes_per_chunk(*shared.B.shape[1:]) // len(x)
         block = functools.partial(_solve_block, x=x, has_slack=has_slack, max_steps=max_steps)
@@ -124,6 +125,8 @@ def _solve_block(
     max_steps: int | None,
 ) -> Vertices:
     """Solve one block in all lanes. No array has an axis for the blocks here."""
+    ties_vary = own.tie_cost is not None or own.rhs is not None
+    shared_ties = None if ties_vary else _tie_costs(shared.B, shared.inputs, has_slack)
 
     def solve_chunk(lanes: tuple[Array, Inputs], start: Start | None) -> tuple[Vertices, Start]:
         x, own = lanes
@@ -132,7 +135,8 @@ def _solve_block(
         inputs = _either(shared.inputs, own)
         unit = cost_sizes(cost)
         rhs = right_hand_sides(inputs.A, inputs.rhs, x)
-        lp = Programs(shared.B, rhs, cost / unit, _tie_costs(shared.B, inputs, has_slack))
+        ties = _tie_costs(shared.B, inputs, has_slack) if ties_vary else shared_ties
+        lp = Programs(shared.B, rhs, cost / unit, ties)
         start = start if own.basis is None else start_from(lp, own.basis)
         found, end = dual_simplex(lp, _sizes(shared.y_scale, inputs, x), start, max_steps)
         status = jnp.where(sound, found.status, ResponseStatus.NOT_CONVERGED.value)

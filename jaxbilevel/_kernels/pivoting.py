@@ -8,7 +8,7 @@ that the host can run a batch too small to repay compilation.
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,12 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.chunks import take_rows
 from jaxbilevel._linear.scaling import unit_max
-from jaxbilevel._model.arrays import Array, namespace
+from jaxbilevel._model.arrays import Array, PyTree, namespace
 from jaxbilevel._model.tolerances import simplex_tolerances
+
+_ROBUST_VARIABLES = 12
+
+Rows: TypeAlias = Float[Array, "*lanes m n"]
 
 
 class ResponseStatus(enum.IntEnum):
@@ -69,7 +73,8 @@ def generic_cost(
 
 def lexicographic_sign(levels: Float[Array, "lanes levels n"]) -> Float[Array, "lanes n"]:
     """The first entry along the levels that is not a tie, or the last one."""
-    xp, tolerance = namespace(levels), simplex_tolerances(levels.dtype).dual
+    xp = namespace(levels)
+    tolerance = simplex_tolerances(levels.dtype).dual
     sign = levels[:, -1]
     for level in reversed(range(levels.shape[1] - 1)):
         sign = xp.where(abs(levels[:, level]) > tolerance, levels[:, level], sign)
@@ -93,13 +98,13 @@ def corner(lp: Programs) -> tuple[Int[Array, "lanes n"], Float[Array, "lanes n n
     return basis, xp.where(at_upper[:, None], -identity, identity)
 
 
-def left_sides(rows: Any, y: Float[Array, "lanes n"]) -> Float[Array, "lanes m+2*n"]:
+def left_sides(rows: Rows, y: Float[Array, "lanes n"]) -> Float[Array, "lanes m+2*n"]:
     """`a·y` for every constraint."""
     xp = namespace(rows, y)
     return xp.concatenate([contract("lmn,ln->lm", rows, y), -y, y], axis=1)
 
 
-def normals(rows: Any, constraints: Int[Array, "lanes k"]) -> Float[Array, "lanes k n"]:
+def normals(rows: Rows, constraints: Int[Array, "lanes k"]) -> Float[Array, "lanes k n"]:
     """The vectors `a` of some constraints of each lane."""
     xp = namespace(rows, constraints)
     m, n = rows.shape[-2:]
@@ -111,17 +116,25 @@ def normals(rows: Any, constraints: Int[Array, "lanes k"]) -> Float[Array, "lane
     return xp.where((constraints < m)[..., None], general, bound)
 
 
-def rates(rows: Any, tableau: Tableau) -> Float[Array, "lanes n"]:
+def rates(rows: Rows, tableau: Tableau) -> Float[Array, "lanes n"]:
     """How fast each edge mends the entering constraint."""
     normal = normals(rows, tableau.entering[:, None])[:, 0]
     return -contract("lqn,ln->lq", tableau.edges, normal)
 
 
-def mending_rates(rate: Float[Array, "lanes n"], loose: Bool[Array, "lanes n"]) -> Any:
+def mending_rates(rate: Float[Array, "lanes n"], tableau: Tableau) -> Float[Array, "lanes n"]:
     """The rates of the edges that may be followed, and 0 for the others."""
     xp = namespace(rate)
-    speed = xp.where(loose, abs(rate), rate)
-    return xp.where(speed > simplex_tolerances(rate.dtype).pivot, speed, 0)
+    speed = xp.where(tableau.loose, abs(rate), rate)
+    least = simplex_tolerances(rate.dtype).pivot
+    if is_fragile(rate):
+        least = least * xp.maximum(_edge_lengths(tableau), abs(rate).max(1, keepdims=True))
+    return xp.where(speed > least, speed, 0)
+
+
+def is_fragile(array: Float[Array, "*batch n"]) -> bool:
+    """Whether LPs of this size and precision gather errors that could pass for pivots."""
+    return array.dtype != np.float64 and array.shape[-1] > _ROBUST_VARIABLES
 
 
 def price(
@@ -136,7 +149,7 @@ def pivot(lp: Programs, tableau: Tableau, max_steps: int) -> Tableau:
     """One dual simplex step in every active lane. A lane that no edge can mend goes idle."""
     xp = namespace(lp, tableau)
     rate = rates(lp.rows, tableau)
-    leaving, found = ratio_test(lp.tie_costs, tableau, mending_rates(rate, tableau.loose))
+    leaving, found = ratio_test(lp.tie_costs, tableau, mending_rates(rate, tableau))
     moving = tableau.active & found
     slot = leaving[:, None]
     # Dividing by infinity makes the step of an idle lane change nothing.
@@ -162,39 +175,46 @@ def pivot(lp: Programs, tableau: Tableau, max_steps: int) -> Tableau:
 
 
 def ratio_test(
-    tie_costs: Any, tableau: Tableau, speed: Float[Array, "lanes n"]
+    tie_costs: Float[Array, "*lanes levels n"], tableau: Tableau, speed: Float[Array, "lanes n"]
 ) -> tuple[Int[Array, " lanes"], Bool[Array, " lanes"]]:
     """The edge that mends most cheaply, with ties decided by each tie cost in turn."""
     xp = namespace(tableau, speed)
-    tied = cheapest(tableau.duals, speed)
+    noise = _edge_lengths(tableau) if is_fragile(speed) else 1
+    tied = cheapest(tableau.duals, speed, noise)
 
-    def break_ties() -> Any:
+    def break_ties() -> Float[Array, "lanes n"]:
         left = tied
         for level in range(tie_costs.shape[-2]):
             duals = (tableau.edges * tie_costs[..., level, :].reshape(-1, 1, speed.shape[1])).sum(2)
-            left = cheapest(xp.where(tableau.loose, 0, duals), left)
+            left = cheapest(xp.where(tableau.loose, 0, duals), left, noise)
         return left
 
     return _largest(if_any(((tied > 0).sum(1) > 1) & tableau.active, break_ties, tied))
 
 
-def if_any(needed: Bool[Array, " lanes"], compute: Callable[[], Any], otherwise: Any) -> Any:
+def if_any(
+    needed: Bool[Array, " lanes"], compute: Callable[[], PyTree], otherwise: PyTree
+) -> PyTree:
     """Skip work that few batches need."""
     if namespace(needed) is jnp:
         return jax.lax.cond(needed.any(), compute, lambda: otherwise)
     return compute() if needed.any() else otherwise
 
 
-def cheapest(duals: Float[Array, "lanes n"], speed: Float[Array, "lanes n"]) -> Any:
-    """`speed`, kept only where `duals / speed` is least within the tolerance (Harris)."""
+def cheapest(
+    duals: Float[Array, "lanes n"],
+    speed: Float[Array, "lanes n"],
+    noise: Float[Array, "lanes n"] | float = 1,
+) -> Float[Array, "lanes n"]:
+    """`speed`, kept only where `duals / speed` is least within `noise` tolerances (Harris)."""
     xp = namespace(duals, speed)
     usable = speed > 0
-    padded = xp.where(usable, duals + simplex_tolerances(duals.dtype).dual, np.inf)
+    padded = xp.where(usable, duals + noise * simplex_tolerances(duals.dtype).dual, np.inf)
     longest = (padded / xp.where(usable, speed, 1)).min(1, keepdims=True)
     return xp.where(duals <= xp.where(usable, longest, 0) * speed, speed, 0)
 
 
-def contract(subscripts: str, matrix: Any, other: Any) -> Any:
+def contract(subscripts: str, matrix: Array, other: Array) -> Array:
     """`einsum` at full precision. A matrix without the lane axis `l` is shared by all lanes."""
     if matrix.ndim < subscripts.index(","):
         subscripts = subscripts[1:]
@@ -203,7 +223,7 @@ def contract(subscripts: str, matrix: Any, other: Any) -> Any:
     return other @ matrix.T if subscripts == "mn,ln->lm" else np.einsum(subscripts, matrix, other)
 
 
-def pick(array: Any, index: Int[Array, "lanes k"]) -> Any:
+def pick(array: Array, index: Int[Array, "lanes k"]) -> Array:
     """`array[lane, index[lane]]` for every lane."""
     if namespace(array, index) is np:
         return array[np.arange(len(index))[:, None], index]
@@ -218,7 +238,12 @@ def _generic_weights(count: int) -> Float[np.ndarray, " count"]:
     return np.random.default_rng(0).uniform(1, 2, count)
 
 
-def _take(table: Any, index: Any) -> Any:
+def _edge_lengths(tableau: Tableau) -> Float[Array, "lanes n"]:
+    """The rounding errors of an edge's rate and multiplier grow with its length."""
+    return namespace(tableau).sqrt((tableau.edges * tableau.edges).sum(2))
+
+
+def _take(table: Array, index: Array) -> Array:
     return table[index] if namespace(table, index) is np else take_rows(jnp.asarray(table), index)
 
 

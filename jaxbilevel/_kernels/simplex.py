@@ -1,7 +1,12 @@
-"""The dual simplex as a whole: its start, its rounds of pivots, and the check of its answer."""
+"""The dual simplex as a whole: its start, its rounds of pivots, and the check of its answer.
+
+A round pivots on updated numbers, and then judges the basis on the LP's own. A status rests on
+residuals: a lane that fails its check says that it did not converge. In float32 the updated inverse
+of a larger basis drifts, so there a round is short, and ends with a new inverse if one is needed.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +17,10 @@ from jaxbilevel._kernels import pivoting
 from jaxbilevel._kernels.chunks import chunk_size
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, Tableau, contract, pick
 from jaxbilevel._model.arrays import Array, namespace
-from jaxbilevel._model.tolerances import simplex_tolerances
+from jaxbilevel._model.tolerances import EDGE_ERROR, simplex_tolerances
 
 _MAX_ROUNDS = 8
+_FRAGILE_ROUND_STEPS = 64
 
 PivotLoop = Callable[[Programs, Tableau, int], Tableau]
 
@@ -44,8 +50,24 @@ class _Round(NamedTuple):
     reusable: Bool[Array, " lanes"]
     infeasible: Bool[Array, " lanes"]
     unbounded: Bool[Array, " lanes"]
-    forgiven: Float[Array, " lanes"]
-    number: Any
+    relaxed_tolerance: Float[Array, " lanes"]
+    """Admits a violation that no pivot can mend, and that is too small to prove infeasibility."""
+    in_cone: Bool[Array, " lanes"]
+    """The lane has yet to finish the LP of its recession cone."""
+    number: Int[Array, ""] | int
+
+
+class _Fresh(NamedTuple):
+    """A basis evaluated on the LP's own numbers."""
+
+    tableau: Tableau
+    y: Float[Array, "lanes n"]
+    duals: Float[Array, "lanes n"]
+    """Not clipped at zero, unlike those of the tableau."""
+    scale: Float[Array, " lanes"]
+    """The size of the numbers at the vertex."""
+    drift: Float[Array, "lanes n"] | None
+    """The residual that refinement corrected, which shows the error of the edges."""
 
 
 def lanes_per_chunk(m: int, n: int) -> int:
@@ -72,7 +94,6 @@ def dual_simplex(
     """Solve each lane, and say where another LP with the same costs could start.
 
     `size` is that of the terms that made `lp.rhs`, whose rounding errors the answer inherits.
-    Each round pivots on updated numbers and then judges the result on fresh ones.
     """
     xp = namespace(lp)
     m, n = lp.rows.shape[-2:]
@@ -88,16 +109,26 @@ def dual_simplex(
     cone = lp._replace(rhs=xp.where(on_missing, missing.astype(lp.rhs.dtype), lp.rhs))
     zero = 0 * size[:, 0]  # which varies as the lanes do, should `shard_map` ask
     no = zero.astype(bool)
-    tableau, y, *_ = _fresh_tableau(cone, basis, edges, size, zero, no.astype("int32"))
-    state = _Round(
-        tableau._replace(active=tableau.active & (limit > 0)), y, no, no, no, no, zero, 0
-    )
+    fresh = _fresh_tableau(cone, basis, edges, size, zero, no.astype("int32"))
+    tableau = fresh.tableau._replace(active=fresh.tableau.active & (limit > 0))
+    fragile = pivoting.is_fragile(lp.cost)
+    state = _Round(tableau, fresh.y, no, no, no, no, zero, on_missing[:, 0] if fragile else no, 0)
+    rounds = _MAX_ROUNDS + (limit // _FRAGILE_ROUND_STEPS if fragile else 0)
 
-    def unfinished(state: _Round) -> Any:
-        return (state.number == 0) | (state.tableau.active.any() & (state.number < _MAX_ROUNDS))
+    def unfinished(state: _Round) -> Bool[Array, ""]:
+        busy = state.tableau.active | state.in_cone if fragile else state.tableau.active
+        return (state.number == 0) | (busy.any() & (state.number < rounds))
 
     def advance(state: _Round) -> _Round:
-        return _judge(lp, state._replace(tableau=pivot_loop(lp, state.tableau, limit)), size, limit)
+        if not fragile:
+            tableau = pivot_loop(lp, state.tableau, limit)
+            return _judge(lp, state._replace(tableau=tableau), size, limit)
+        last_step = xp.minimum(state.tableau.steps + _FRAGILE_ROUND_STEPS, limit)
+        tableau = _refactorised(lp, pivot_loop(lp, state.tableau, last_step))
+        violated = pivoting.price(tableau.violation, tableau.tolerance)[1]
+        in_cone = state.in_cone & violated & (tableau.steps < limit)
+        current = lp._replace(rhs=xp.where(in_cone[:, None], cone.rhs, lp.rhs))
+        return _judge(current, state._replace(tableau=tableau, in_cone=in_cone), size, limit)
 
     if xp is jnp:
         state = jax.lax.while_loop(unfinished, advance, state)
@@ -105,22 +136,56 @@ def dual_simplex(
         while unfinished(state):
             state = advance(state)
     tableau = state.tableau
-    feasible = (tableau.violation <= xp.maximum(tableau.tolerance, state.forgiven)[:, None]).all(1)
-    status = xp.where(feasible & state.accurate, ResponseStatus.OPTIMAL.value, 1)
-    status = xp.where(feasible & state.unbounded, ResponseStatus.UNBOUNDED.value, status)
-    status = xp.where(state.infeasible, ResponseStatus.INFEASIBLE.value, status)
-    found = Vertices(state.y, tableau.basis, tableau.duals, status.astype("int32"), tableau.steps)
-    return found, Start(tableau.basis, tableau.edges, state.reusable)
+    found = Vertices(state.y, tableau.basis, tableau.duals, _status(state, limit), tableau.steps)
+    return found, Start(tableau.basis, tableau.edges, state.reusable & ~state.in_cone)
+
+
+def _status(state: _Round, max_steps: int) -> Int[Array, " lanes"]:
+    xp = namespace(state.y)
+    tableau = state.tableau
+    allowed = xp.maximum(tableau.tolerance, state.relaxed_tolerance)
+    feasible = (tableau.violation <= allowed[:, None]).all(1) & ~state.in_cone
+    # A lane that ran out of steps may have left its recession cone unfinished.
+    unbounded = feasible & state.unbounded
+    optimal = feasible & state.accurate & ~unbounded
+    unbounded = unbounded & (tableau.steps < max_steps)
+    status = xp.where(optimal, ResponseStatus.OPTIMAL.value, ResponseStatus.NOT_CONVERGED.value)
+    status = xp.where(unbounded, ResponseStatus.UNBOUNDED.value, status)
+    return xp.where(state.infeasible, ResponseStatus.INFEASIBLE.value, status).astype("int32")
+
+
+def _edges_of(matrix: Float[Array, "lanes n n"]) -> Float[Array, "lanes n n"]:
+    return -namespace(matrix).linalg.inv(matrix).swapaxes(1, 2)
+
+
+def _refactorised(lp: Programs, tableau: Tableau) -> Tableau:
+    """With edges computed afresh in the lanes where the updated ones have drifted."""
+    xp = namespace(lp)
+    drifted = ~(_edge_error(lp, tableau) <= EDGE_ERROR)
+
+    def inverted() -> Float[Array, "lanes n n"]:
+        fresh = _edges_of(pivoting.normals(lp.rows, tableau.basis))
+        return xp.where(drifted[:, None, None], fresh, tableau.edges)
+
+    return tableau._replace(edges=pivoting.if_any(drifted, inverted, tableau.edges))
+
+
+def _edge_error(lp: Programs, tableau: Tableau) -> Float[Array, " lanes"]:
+    """How far a generic mix of the edges misses the constraints that it should leave or keep."""
+    mix = np.cos(np.arange(lp.cost.shape[1])).astype(lp.cost.dtype)[None]
+    direction = (tableau.edges * mix[:, :, None]).sum(1)
+    return abs(pick(pivoting.left_sides(lp.rows, direction), tableau.basis) + mix).max(1)
 
 
 def _fresh_tableau(
-    lp: Programs, basis: Any, edges: Any, size: Any, forgiven: Any, steps: Any, refine: bool = False
-) -> tuple[Tableau, Float[Array, "lanes n"], Float[Array, "lanes n"], Any, Any]:
-    """The tableau of a basis from the LP's own numbers, its vertex, and its unclipped duals.
-
-    Then come the size of the numbers at the vertex and, with `refine`, the residual that was
-    corrected: the error of the edges.
-    """
+    lp: Programs,
+    basis: Int[Array, "lanes n"],
+    edges: Float[Array, "lanes n n"],
+    size: Float[Array, "lanes #m+2*n"],
+    relaxed_tolerance: Float[Array, " lanes"],
+    steps: Int[Array, " lanes"],
+    refine: bool = False,
+) -> _Fresh:
     xp = namespace(lp)
     active_rhs = pick(lp.rhs, basis)
     loose = xp.isinf(active_rhs)
@@ -134,53 +199,102 @@ def _fresh_tableau(
     if refine:  # a row that is far from tight, as under a big M, adds no error
         size = xp.where(2 * violation > -size, size, 0)
     scale = size.max(1) + abs(y).max(1)
-    tolerance = xp.maximum(simplex_tolerances(y.dtype).primal * scale, forgiven)
+    tolerance = xp.maximum(simplex_tolerances(y.dtype).primal * scale, relaxed_tolerance)
     duals = contract("lqn,ln->lq", edges, lp.cost)
     usable = xp.where(loose, 0, xp.maximum(duals, 0))
     entering, active = pivoting.price(violation, tolerance)
     tableau = Tableau(basis, edges, usable, loose, violation, tolerance, entering, active, steps)
-    return tableau, y, duals, scale, residual
+    return _Fresh(tableau, y, duals, scale, residual)
 
 
-def _judge(lp: Programs, state: _Round, size: Any, max_steps: int) -> _Round:
+def _judge(
+    lp: Programs, state: _Round, size: Float[Array, "lanes #m+2*n"], max_steps: int
+) -> _Round:
     """Refresh the numbers after a round of pivots, and decide which lanes are finished."""
-    xp, old = namespace(lp), state.tableau
+    xp = namespace(lp)
     limits = simplex_tolerances(lp.cost.dtype)
+    single = lp.cost.dtype != np.float64
+    old = state.tableau
     tableau, y, duals, scale, drift = _fresh_tableau(
-        lp, old.basis, old.edges, size, state.forgiven, old.steps, refine=True
+        lp, old.basis, old.edges, size, state.relaxed_tolerance, old.steps, refine=True
     )
 
-    def obstacles() -> tuple[Any, Any, Any, Any]:
+    def obstacles() -> tuple[Array, Array, Array, Array]:
         rate = pivoting.rates(lp.rows, tableau)
-        stuck = tableau.active & ~(pivoting.mending_rates(rate, tableau.loose) > 0).any(1)
-        # The certificate of infeasibility adds up rows, and so their errors; below that it is void.
+        stuck = tableau.active & ~(pivoting.mending_rates(rate, tableau) > 0).any(1)
+        # The Farkas ray sums rows, and so their rounding errors. Report infeasibility only if the
+        # violation exceeds that sum.
         excess = pick(tableau.violation, tableau.entering[:, None])[:, 0]
         doubt = 4 * limits.primal * scale * (1 + abs(rate).sum(1))
+        relaxed = 2 * excess
         unbounded = (tableau.loose & _gains(lp, tableau, duals)).any(1)
-        forgiven = xp.where(stuck, 2 * excess, state.forgiven)
+        if single:
+            # The ray may miss by the error of the edges, and by rates too small to pivot on.
+            error = _edge_error(lp, tableau)
+            unused = xp.where(tableau.loose, abs(rate), xp.maximum(rate, 0)).sum(1)
+            doubt = doubt + scale * (error + unused)
+            relaxed = xp.minimum(relaxed, limits.check * scale)
+            unbounded = unbounded & (error <= limits.check)
         return (
             stuck,
             state.infeasible | (stuck & (excess > doubt)),
             state.unbounded | unbounded,
-            forgiven,
+            xp.where(stuck, relaxed, state.relaxed_tolerance),
         )
 
     open_ended = tableau.loose.any(1)
-    stuck, infeasible, unbounded, forgiven = pivoting.if_any(
+    stuck, infeasible, unbounded, relaxed_tolerance = pivoting.if_any(
         tableau.active | open_ended,
         obstacles,
-        (tableau.active, state.infeasible, state.unbounded, state.forgiven),
+        (tableau.active, state.infeasible, state.unbounded, state.relaxed_tolerance),
     )
     residual = xp.where(tableau.loose, 0, abs(pick(tableau.violation, tableau.basis))).max(1)
     accurate = (residual <= limits.check * scale) & (duals.min(1) >= -limits.check)
+    if single:
+        accurate = accurate & (xp.where(tableau.loose, duals, 0).max(1) <= limits.check)
+    if pivoting.is_fragile(lp.cost):
+        accurate = accurate & (_dual_residual(lp, tableau.basis, duals) <= limits.check)
+        accurate = accurate & _keeps_ties(lp, tableau, duals)
     exact = (abs(drift).max(1) <= limits.reuse * scale) & (duals.min(1) >= -limits.dual)
-    reusable = exact & ~open_ended & ~unbounded
     active = tableau.active & ~stuck & ~infeasible & (tableau.steps < max_steps)
-    tableau = tableau._replace(active=active)
-    return _Round(tableau, y, accurate, reusable, infeasible, unbounded, forgiven, state.number + 1)
+    return _Round(
+        tableau=tableau._replace(active=active),
+        y=y,
+        accurate=accurate,
+        reusable=exact & ~open_ended & ~unbounded,
+        infeasible=infeasible,
+        unbounded=unbounded,
+        relaxed_tolerance=relaxed_tolerance,
+        in_cone=state.in_cone,
+        number=state.number + 1,
+    )
 
 
-def _gains(lp: Programs, tableau: Tableau, duals: Any) -> Bool[Array, "lanes n"]:
+def _dual_residual(
+    lp: Programs, basis: Int[Array, "lanes n"], duals: Float[Array, "lanes n"]
+) -> Float[Array, " lanes"]:
+    """How far the multipliers are from balancing the cost, relative to the largest of either."""
+    pull = (duals[:, :, None] * pivoting.normals(lp.rows, basis)).sum(1)
+    return abs(lp.cost + pull).max(1) / namespace(lp).maximum(abs(duals).max(1), 1)
+
+
+def _keeps_ties(
+    lp: Programs, tableau: Tableau, duals: Float[Array, "lanes n"]
+) -> Bool[Array, " lanes"]:
+    """Whether no edge along which the cost is level lowers a tie cost, the generic one aside."""
+    limits = simplex_tolerances(duals.dtype)
+    level = duals <= limits.dual
+    lowers = namespace(lp).zeros_like(level)
+    for tie_cost in pivoting.all_costs(lp).swapaxes(0, 1)[1:-1]:
+        slopes = contract("lqn,ln->lq", tableau.edges, tie_cost)
+        lowers = lowers | (level & (slopes < -limits.check))
+        level = level & (slopes <= limits.dual)
+    return ~lowers.any(1)
+
+
+def _gains(
+    lp: Programs, tableau: Tableau, duals: Float[Array, "lanes n"]
+) -> Bool[Array, "lanes n"]:
     """Where pushing a constraint outwards lowers a cost that matters: any but the generic one."""
     tolerance = simplex_tolerances(duals.dtype).dual
     gains = duals > tolerance
@@ -197,7 +311,7 @@ def start_from(lp: Programs, start: Int[Array, "lanes n"]) -> Start:
     start = xp.clip(start.astype("int32"), 0, lp.rhs.shape[1] - 1)
     matrix = pivoting.normals(lp.rows, start)
     identity = xp.eye(start.shape[1], dtype=matrix.dtype)[None]
-    warm = -xp.linalg.inv(matrix).swapaxes(1, 2)
+    warm = _edges_of(matrix)
     inverts = abs(contract("lqn,lpn->lqp", warm, matrix) + identity).max((1, 2)) <= limits.pivot
     signs = pivoting.lexicographic_sign(contract("lqn,lkn->lkq", warm, pivoting.all_costs(lp)))
     usable = inverts & ((signs >= -limits.dual) & (pick(lp.rhs, start) < np.inf)).all(1)

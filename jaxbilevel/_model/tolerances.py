@@ -88,6 +88,9 @@ ROUNDING = {8: 1e-15, 4: 6e-8}
 """The share of a large term that may be rounding error, by the bytes of a float. In float32 it is
 half a unit in the last place, since the shift that cancels such terms is made in float64."""
 
+EDGE_ERROR = 1e-5
+"""In float32, an updated basis inverse whose residual is larger is computed afresh."""
+
 LARGEST_SHIFT_ERROR = 1e-4
 """However large the terms that a shift cancels, a follower's row may miss by at most this."""
 
@@ -141,7 +144,7 @@ class SimplexTolerances(NamedTuple):
 
 
 _DOUBLE = SimplexTolerances(primal=1e-10, dual=1e-10, pivot=1e-9, check=1e-7, reuse=1e-13)
-_SINGLE = SimplexTolerances(primal=1e-6, dual=2e-6, pivot=2e-5, check=1e-3, reuse=3e-7)
+_SINGLE = SimplexTolerances(primal=1e-6, dual=2e-6, pivot=2e-5, check=3e-5, reuse=3e-7)
 
 TIE = _DOUBLE.dual
 """On the host, a reduced cost below this is a tie, as it is for the kernels in float64."""
