@@ -72,7 +72,7 @@ class Domain(NamedTuple):
     def holds(self, points: Float[Array, "points nx"]) -> Bool[Array, " points"]:
         """Whether each point is inside."""
         boundary = tolerances.simplex_tolerances(points.dtype).boundary
-        rounding = tolerances.ROUNDING[points.dtype.itemsize]
+        rounding = tolerances.CANCELLATION[points.dtype.itemsize]
         x = points - self.origin[None]
         allowed = boundary * 2 * abs(x) + (boundary * self.unit + rounding * abs(self.origin))[None]
         low, high = self.bounds.T[:, None]

@@ -260,7 +260,7 @@ def _scales(
     xp = namespace(B)
     nx = len(x_bounds)
     A, b, y_bounds, cancelled = (abs(array).max(0) for array in arrays)
-    b = xp.where(b > tolerances.ROUNDING[b.dtype.itemsize] * cancelled, b, 0)
+    b = xp.where(b > tolerances.CANCELLATION[b.dtype.itemsize] * cancelled, b, 0)
     matrix = xp.concatenate([A, B], axis=-1)
     bounds = xp.concatenate([xp.broadcast_to(x_bounds, (len(B), nx, 2)), y_bounds], axis=1)
     scale = column_scales(matrix, b, bounds)

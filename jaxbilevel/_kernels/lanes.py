@@ -188,7 +188,7 @@ def _sizes(
     unit = jnp.clip(1 / y_scale.min(), tolerances.NEAR_ORIGIN, 1)
     terms = contract("lmn,ln->lm", jnp.abs(inputs.A), abs(x))
     # Terms far larger than the user's unit, as under a big M, count only with their rounding.
-    rounding = tolerances.ROUNDING[x.dtype.itemsize]
+    rounding = tolerances.CANCELLATION[x.dtype.itemsize]
     shift_error = jnp.minimum(
         rounding * jnp.atleast_2d(inputs.cancelled), tolerances.LARGEST_SHIFT_ERROR * unit
     )

@@ -111,7 +111,7 @@ def _breaks_coupling(
         near = sizes(abs(x), abs(y) + unit)
         far = sizes(abs(followers.x_origin)[None], abs(followers.y_origin)[:, None])
         allowed = tolerances.simplex_tolerances(x.dtype).boundary * near
-        return (rows(x, y) > allowed + tolerances.ROUNDING[x.dtype.itemsize] * far).any(2)
+        return (rows(x, y) > allowed + tolerances.CANCELLATION[x.dtype.itemsize] * far).any(2)
 
     def worst_case(row: Int[Array, ""]) -> Int[Array, "scenarios points"]:
         of_x, of_y, at_origin = coupling

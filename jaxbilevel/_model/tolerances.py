@@ -84,7 +84,7 @@ NEAR_ORIGIN = 1e-4
 """Loose bounds may inflate a variable's scale, so near the origin a tolerance shrinks with the
 user's own unit, down to this share."""
 
-ROUNDING = {8: 1e-15, 4: 6e-8}
+CANCELLATION = {8: 1e-15, 4: 6e-8}
 """The share of a large term that may be rounding error, by the bytes of a float. In float32 it is
 half a unit in the last place, since the shift that cancels such terms is made in float64."""
 
