@@ -10,7 +10,7 @@ import numpy as np
 if len(sys.argv) > 1:
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     address = f"127.0.0.1:{sys.argv[1]}"
-    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+    jax.distributed.initialize(address, 2, int(sys.argv[2]), [0], coordinator_bind_address=address)
 
 import jaxbilevel as jb
 from jaxbilevel._methods.sampling import regions

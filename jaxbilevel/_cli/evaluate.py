@@ -1,16 +1,20 @@
 """`jaxbilevel evaluate`."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxbilevel as jb
 from jaxbilevel._cli import options as shared
 from jaxbilevel._cli import report
-from jaxbilevel._cli.options import Options, option
+from jaxbilevel._cli.options import Options, option, refuse
 from jaxbilevel._cli.report import number
 from jaxbilevel._model.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+    from jaxtyping import Float
 
 
 @click.command()
@@ -23,24 +27,29 @@ from jaxbilevel._model.errors import InputError
 @shared.objective_options
 @shared.reading_options
 @option("--output -o", "FILE", str, "Save the points and their values as CSV.")
+@shared.outcomes_option
 @shared.json_option
 def evaluate(path: str, **options: Any) -> None:
     """Compute the leader's objective at given decisions."""
-    if bool(options["at"]) == (options["points"] is not None):
-        raise InputError("Give the decisions with either --at, such as --at 0,1, or --points FILE.")
-    from jaxbilevel._cli import inputs
+    from jaxbilevel._cli import inputs, outcomes, outputs
+    from jaxbilevel._cli.costs import cost_source, drawn
     from jaxbilevel._files.tables import write_csv
     from jaxbilevel._objectives.decisions import objective_values
 
-    settings, output = inputs.objective_settings(options), options["output"]
-    if output is not None:
-        inputs.check_output(output, path, options["costs"], options["points"], options["aux"])
+    settings = inputs.objective_settings(options)
+    outcomes.check_options(options)
     file = inputs.problem_file(path, options)
-    problem, costs = file.problem, inputs.drawn(inputs.cost_source(file, options), options)
+    problem = file.problem
+    output = options["output"]
+    read = [*outputs.problem_inputs(file, options), *outputs.named_inputs(options)]
+    outputs.check_outputs([output, options["outcomes"]], read)
     points = _points(problem, options)
+    costs = drawn(cost_source(file, options), options)
     with report.busy("evaluating"):
         values = objective_values(problem, costs.costs, points, weights=costs.weights, **settings)
-    lines = [("Costs", costs.description)]
+        if not costs.is_random:
+            outcomes.name_failing_scenarios(problem, costs, points, values, settings["ties"])
+    lines = costs.lines()
     if output is not None:
         cells = (value if math.isfinite(value) else None for value in values.tolist())
         rows = ([*x, cell] for x, cell in zip(points.tolist(), cells, strict=True))
@@ -49,17 +58,27 @@ def evaluate(path: str, **options: Any) -> None:
     elif not options["as_json"]:
         for i, (x, value) in enumerate(zip(points.tolist(), values.tolist(), strict=True)):
             text = number(value) if math.isfinite(value) else "infeasible"
-            lines.append(("" if i else "Values", f"{text} at {', '.join(map(number, x))}"))
+            place = f" at {', '.join(map(number, x))}" if x else ""
+            lines.append(("" if i else "Values", text + place))
+    if options["outcomes"] is not None:
+        with report.busy("listing the outcomes"):
+            outcomes.save_at(options["outcomes"], problem, costs, points, settings["ties"])
+        lines.append(("Wrote", options["outcomes"]))
     fields = {"values": values, "costs": costs.description, "seed": options["seed"] or 0}
     report.show(fields, lines, options["as_json"])
 
 
-def _points(problem: "jb.Problem", options: Options) -> Any:
+def _points(problem: "jb.Problem", options: Options) -> "Float[np.ndarray, 'points nx']":
     import numpy as np
 
     from jaxbilevel._cli.inputs import point
     from jaxbilevel._files.tables import read_table
 
+    if problem.nx == 0:
+        refuse(options, "points", "lists decisions, but the leader has no variable. Leave it out.")
+        return np.stack([point(text, problem) for text in options["at"] or [""]])
+    if bool(options["at"]) == (options["points"] is not None):
+        raise InputError("Give the decisions with either --at, such as --at 0,1, or --points FILE.")
     if options["at"]:
         return np.stack([point(text, problem) for text in options["at"]])
     table = read_table(options["points"], problem.x_names)

@@ -13,7 +13,7 @@ from jaxbilevel._cli.options import SEED, Count, Number, Options, given, option,
 from jaxbilevel._model.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxbilevel._files.json_format import ProblemFile
+    from jaxbilevel._files.problem_file import ProblemFile
 
 
 class Numbers(click.ParamType):
@@ -21,7 +21,9 @@ class Numbers(click.ParamType):
 
     name = "numbers"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[float]:
         """Read one list."""
         return [Number().convert(word, param, ctx) for word in value.split(",")]
 
@@ -53,10 +55,15 @@ def generate(name: str, **options: Any) -> None:
     NAME is diamond, cut-diamond, truncated-pyramid, knapsack, dense, network or dispatch. JSON
     stores --costs, which is normal by default where the problem has a nominal cost.
     """
-    from jaxbilevel._files.json_format import ProblemFile, format_json
+    from jaxbilevel._cli import outputs
+    from jaxbilevel._files.json_format import format_json
+    from jaxbilevel._files.problem_file import ProblemFile
     from jaxbilevel._files.text import plain_name
 
-    file, output = ProblemFile(generated(name, options)), options["output"]
+    file = ProblemFile(generated(name, options))
+    output = options["output"]
+    if output is not None:
+        outputs.check_problem_output(output, outputs.named_inputs(options))
     holds_costs = output is None or plain_name(Path(output or "-")).suffix.lower() != ".mps"
     if options["costs"] is None and file.problem.c is not None and holds_costs:
         options["costs"] = "normal"
@@ -78,15 +85,17 @@ def convert(path: str, target: str | None, **options: Any) -> None:
     """Write a problem in another format.
 
     OUTPUT ends in .json, or in .mps, which also writes an .aux file. A further .gz packs it.
-    JSON stores --costs as the problem's default.
+    JSON stores --costs or --scenarios as the problem's default.
     """
     if (target is None) == (options["output"] is None):
         raise InputError("Name one output file, as in: jaxbilevel convert model.mps model.json")
-    from jaxbilevel._cli import inputs
+    from jaxbilevel._cli import inputs, outputs
 
     output = options["output"] if target is None else target
-    inputs.check_output(output, path, options["costs"], options["aux"])
-    _write(_with_costs(inputs.problem_file(path, options), options), output, options)
+    file = inputs.problem_file(path, options)
+    read = [*outputs.problem_inputs(file, options), *outputs.named_inputs(options)]
+    outputs.check_problem_output(output, read)
+    _write(_with_costs(file, options), output, options)
 
 
 def generated(name: str, options: Options) -> "jb.Problem":
@@ -103,17 +112,20 @@ def generated(name: str, options: Options) -> "jb.Problem":
     known = inspect.signature(generator).parameters
     takes = ", ".join(f"--{key.replace('_', '-')}" for key in known) or "no parameters"
     others = [key for key in (*GENERATOR_NAMES.split(), "seed") if key not in known]
-    others[:0] = [] if "seed" in known else ["instances"]  # of a study, which are seeds
+    if "seed" not in known:
+        others.insert(0, "instances")  # those of a study differ only in their seeds
     refuse(options, " ".join(others), f"is no parameter of {name}, which takes {takes}.")
     return generator(**{key: options[key] for key in known if given(options, key)})
 
 
 def _with_costs(file: "ProblemFile", options: Options) -> "ProblemFile":
-    from jaxbilevel._cli.inputs import cost_source
+    from jaxbilevel._cli.costs import cost_source
 
     source = cost_source(file, options)
     if options["costs"] is None:
         return file
+    if source.caveat is not None:
+        report.warn(source.caveat)
     return file._replace(costs=source.costs, weights=source.weights)
 
 

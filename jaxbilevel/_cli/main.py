@@ -1,7 +1,8 @@
 """The `jaxbilevel` program. Commands import what they need when they run, so help is instant."""
 
+import contextlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 import click
@@ -9,16 +10,40 @@ import click
 import jaxbilevel as jb
 from jaxbilevel._cli import process, report
 from jaxbilevel._cli.evaluate import evaluate
+from jaxbilevel._cli.failures import Exit, Failure, explained
 from jaxbilevel._cli.files import convert, generate
 from jaxbilevel._cli.info import info
 from jaxbilevel._cli.plot import plot
-from jaxbilevel._cli.process import Exit
 from jaxbilevel._cli.solve import solve
 from jaxbilevel._cli.study import study
-from jaxbilevel._model.errors import BilevelError
+from jaxbilevel._model.errors import InputError
+from jaxbilevel._runtime.errors import ClusterError
+
+
+class _Program(click.Group):
+    """Click would end the program without a word when a pipe is closed."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _telling_of_a_closed_pipe():  # the help is printed here
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> object:
+        with _telling_of_a_closed_pipe():
+            return super().invoke(ctx)
+
+
+@contextlib.contextmanager
+def _telling_of_a_closed_pipe() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise InputError(
+            "Cannot write the output: the pipe was closed. Let its reader take all of it."
+        ) from None
 
 
 @click.group(
+    cls=_Program,
     commands=[solve, evaluate, info, generate, convert, plot, study],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
@@ -45,24 +70,28 @@ def main() -> NoReturn:
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status."""
-    message, exit_status = "", Exit.BAD_INPUT
     with report.showing_warnings():
         try:
             return program.main(list(arguments), "jaxbilevel", standalone_mode=False) or Exit.ANSWER
         except click.exceptions.NoArgsIsHelpError as error:
             error.show()
             return Exit.BAD_INPUT
-        except click.ClickException as error:
-            status, message = "bad_input", error.format_message()
-            if context := getattr(error, "ctx", None):
-                message += f" See '{context.command_path} --help'."
-        except (click.Abort, KeyboardInterrupt):
-            status, message, exit_status = "interrupted", "Interrupted.", Exit.INTERRUPTED
-        except (BilevelError, MemoryError) as error:
-            status, exit_status = process.classified(error)
-            message = str(error) if isinstance(error, BilevelError) else _OUT_OF_MEMORY
-        report.failure(status, message, as_json="--json" in arguments)
-    return exit_status
+        except BaseException as error:
+            failure = _failure(error)
+            if failure is None:
+                raise
+            if isinstance(error, ClusterError):
+                process.skip_shutdown()
+        report.failure(failure.status, failure.message, as_json="--json" in arguments)
+    return failure.exit_status
 
 
-_OUT_OF_MEMORY = "The memory ran out. Use fewer scenarios or points, or a smaller problem."
+def _failure(error: BaseException) -> Failure | None:
+    """Click has errors of its own, and its own way to pass on Ctrl-C."""
+    if isinstance(error, click.ClickException):
+        context = getattr(error, "ctx", None)
+        advice = f" See '{context.command_path} --help'." if context else ""
+        return Failure("bad_input", error.format_message() + advice, Exit.BAD_INPUT)
+    if isinstance(error, click.Abort):
+        return explained(KeyboardInterrupt())
+    return explained(error)

@@ -1,6 +1,7 @@
 """The options that several commands share."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxbilevel._model.errors import InputError
 
 Options = dict[str, Any]
 """A command's options by name. One that was not given is None, or False if it is a flag."""
+Decorator = Callable[[Callable[..., object]], Callable[..., object]]
 
 DEFAULT_SAMPLES = 100
 DEFAULT_SPREAD = 0.2
@@ -23,6 +25,8 @@ TUNING = {
 METHODS = ("auto", *TUNING)
 SEED = click.IntRange(0, 2**63 - 1)
 
+_MAX_RANGE = 1_000_000
+
 
 class Count(click.IntRange):
     """A whole number, which may be written as 1e6."""
@@ -32,7 +36,7 @@ class Count(click.IntRange):
     def __init__(self, least: int = 1) -> None:
         super().__init__(least)
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
         """Read and check one value."""
         try:
             value = int(float(value)) if float(value).is_integer() else value
@@ -46,7 +50,9 @@ class Number(click.FloatRange):
 
     name = "number"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
         """Read and check one value."""
         number = super().convert(value, param, ctx)
         if not math.isfinite(number):
@@ -54,21 +60,44 @@ class Number(click.FloatRange):
         return number
 
 
-def option(flag: str, metavar: str | None, kind: Any, text: str, **more: Any) -> Any:
+def option(
+    flag: str,
+    metavar: str | None,
+    kind: type | click.ParamType | tuple[str, ...],
+    text: str,
+    **more: Any,
+) -> Decorator:
     """An option with a value. A tuple lists its choices."""
     kind = click.Choice(kind, case_sensitive=False) if isinstance(kind, tuple) else kind
     return click.option(*flag.split(), metavar=metavar, type=kind, help=text, **more)
 
 
-def switch(flag: str, text: str) -> Any:
+def switch(flag: str, text: str) -> Decorator:
     """An option without a value."""
     return click.option(*flag.split(), is_flag=True, help=text)
 
 
-def together(*decorators: Any) -> Callable[[Any], Any]:
+def several(flag: str, metavar: str, kind: click.ParamType, text: str) -> Decorator:
+    """An option that takes a list with commas, or ranges such as 0-9, and may be repeated."""
+
+    def listed(
+        context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
+    ) -> tuple[object, ...]:
+        words: list[str] = []
+        for word in (word.strip() for text in texts for word in text.split(",")):
+            ends = re.fullmatch(r"([0-9]{1,19})-([0-9]{1,19})", word)
+            if ends and not 0 <= int(ends[2]) - int(ends[1]) < _MAX_RANGE:
+                raise click.BadParameter(f"{word} must rise, by less than {_MAX_RANGE:,}.")
+            words += map(str, range(int(ends[1]), int(ends[2]) + 1)) if ends else [word]
+        return tuple(dict.fromkeys(kind.convert(word, parameter, context) for word in words))
+
+    return option(flag, metavar, str, text, multiple=True, callback=listed)
+
+
+def together(*decorators: Decorator) -> Decorator:
     """Several options as one decorator."""
 
-    def decorate(command: Any) -> Any:
+    def decorate(command: Callable[..., object]) -> Callable[..., object]:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -95,6 +124,7 @@ reading_options = together(
     option("--box", "M", Number(0, min_open=True), "Replace every missing bound by ±M."),
     option("--aux", "FILE", str, "The auxiliary file of an MPS or LP model."),
     switch("--relax-integers", "Make the variables of both levels continuous."),
+    switch("--relax-follower", "Make the follower's variables continuous, but not the leader's."),
     option(
         "--coupling",
         None,
@@ -104,11 +134,11 @@ reading_options = together(
 )
 cost_options = together(
     option(
-        "--costs",
+        "--costs --scenarios costs",
         "SOURCE",
         str,
         "A file of scenarios, sphere, nominal, or normal, uniform or lognormal around the nominal "
-        "cost. By default the problem file's costs, else sphere.",
+        "cost. By default what the problem file holds, else sphere.",
     ),
     option(
         "--spread",
@@ -120,6 +150,9 @@ cost_options = together(
 sample_options = together(
     option("--samples", "N", Count(), f"Scenarios to draw (default {DEFAULT_SAMPLES})."),
     option("--seed", "N", SEED, "The seed of whatever is random (default 0)."),
+)
+outcomes_option = option(
+    "--outcomes", "FILE", str, "Save as CSV what the follower does in each scenario."
 )
 exact_option = switch("--exact", "Take the true expectation over the distribution, with no sample.")
 objective_options = together(

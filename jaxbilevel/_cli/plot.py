@@ -1,17 +1,21 @@
 """`jaxbilevel plot`."""
 
+import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxbilevel as jb
 from jaxbilevel._cli import options as shared
 from jaxbilevel._cli import report
+from jaxbilevel._cli.failures import Exit
 from jaxbilevel._cli.options import Options, option, refuse
-from jaxbilevel._cli.process import Exit
 from jaxbilevel._cli.solve import run_method
 from jaxbilevel._model.errors import InputError, import_extra
+
+if TYPE_CHECKING:
+    from jaxbilevel._cli.costs import CostSource
 
 _KINDS = ("objective", "chambers", "slice", "belief", "outcomes", "progress")
 _SOLVING = "method time_limit"  # and so the options of any method
@@ -33,63 +37,75 @@ _DOTS_PER_INCH = 150
 @shared.json_option
 def plot(path: str, **options: Any) -> Exit:
     """Draw a picture of the objective, a decision or a solve."""
-    from jaxbilevel._cli import inputs
+    from jaxbilevel._cli import inputs, outputs
+    from jaxbilevel._cli.costs import cost_source, drawn
     from jaxbilevel._files.atomic import atomic_file
 
     figure = import_extra("matplotlib.figure", "plot", "Plotting").Figure(layout="constrained")
     name = options["method"] or "auto"
     inputs.check_tuning([name], options)
-    settings, file = inputs.objective_settings(options), inputs.problem_file(path, options)
+    settings = inputs.objective_settings(options)
+    file = inputs.problem_file(path, options)
     problem = file.problem
-    kind = options["kind"] or {1: "objective", 2: "chambers"}.get(problem.nx, "slice")
+    source = cost_source(file, options)
+    kind = options["kind"] or _default_kind(problem, source)
     variables = _check(kind, problem, options)
     output = f"{Path(path).stem}-{kind}.png" if options["output"] is None else options["output"]
-    inputs.check_output(output, path, options["costs"])
+    read = [*outputs.problem_inputs(file, options), *outputs.named_inputs(options)]
+    outputs.check_outputs([output], read)
     suffix = Path(output).suffix.lower().removeprefix(".")
     if suffix not in figure.canvas.get_supported_filetypes().keys() - {"pgf"}:  # pgf runs LaTeX
         raise InputError(f"Cannot tell the format of {output}. End its name in .png, .svg or .pdf.")
-    costs = inputs.drawn(inputs.cost_source(file, options), options)
+    costs = drawn(source, options)
     solution = run_method(problem, costs, name, options, True) if options["at"] is None else None
     for warning in solution.warnings if solution else ():
         report.warn(warning)
-    if solution and kind != "progress" and not abs(solution.value) < float("inf"):
+    if solution and kind != "progress" and not math.isfinite(solution.value):
         raise jb.BilevelError("No feasible decision was found to show. Allow more time.")
     x = solution.x if solution else inputs.point(options["at"], problem)
+    ax = figure.add_subplot()
 
-    ax, settings["weights"] = figure.add_subplot(), costs.weights
+    def draw(kind: str) -> None:
+        keywords: dict[str, Any] = {**settings, "weights": costs.weights, "ax": ax}
+        if kind == "belief":
+            del keywords["risk"]
+        if kind == "progress":
+            assert solution is not None
+            jb.plot.progress(solution, ax=ax)
+        elif kind == "slice":
+            jb.plot.slice_through(problem, costs.costs, solution or x, variables, **keywords)
+        else:
+            getattr(jb.plot, kind)(problem, costs.costs, solution or x, **keywords)
+
     with report.busy("drawing"):
-        arguments = problem, costs.costs, solution or x
         try:
-            _draw(kind, arguments, variables, ax=ax, **settings)
+            draw(kind)
         except (jb.SizeLimitError, jb.UnboundedError):
             if kind != "chambers" or options["kind"]:
                 raise
-            _draw(kind := "slice", arguments, None, ax=ax, **settings)
+            kind = "slice"
+            draw(kind)
             report.warn("The chambers are too many or the follower is unbounded: θ alone is drawn.")
         with atomic_file(output) as picture:
             figure.savefig(picture, format=suffix, dpi=_DOTS_PER_INCH)
     fields = {"output": output, "kind": kind, "x": x, "costs": costs.description}
-    lines = [("Costs", costs.description), *report.variables("Decision", problem.x_names, x)]
-    report.show(fields, [*lines, ("Wrote", output)], options["as_json"])
+    lines = [*costs.lines(), *report.decision(problem.x_names, x), ("Wrote", output)]
+    report.show(fields, lines, options["as_json"])
     return Exit.INTERRUPTED if solution and solution.status == "interrupted" else Exit.ANSWER
 
 
-def _draw(kind: str, arguments: tuple[Any, ...], variables: Any, **settings: Any) -> None:
-    if kind == "progress":
-        jb.plot.progress(arguments[-1], ax=settings["ax"])
-    elif kind == "slice":
-        problem, costs, x = arguments
-        jb.plot.slice_through(problem, costs, x, variables, **settings)
-    else:
-        if kind == "belief":
-            del settings["risk"]
-        getattr(jb.plot, kind)(*arguments, **settings)
+def _default_kind(problem: "jb.Problem", costs: "CostSource") -> str:
+    if problem.nx == 2 and not costs.changes_polyhedron:
+        return "chambers"
+    return {0: "outcomes", 1: "objective"}.get(problem.nx, "slice")
 
 
-def _check(kind: str, problem: "jb.Problem", options: Options) -> Any:
+def _check(kind: str, problem: "jb.Problem", options: Options) -> list[int] | None:
     """Refuse before the solve what could not be drawn. Returns the variables of a slice."""
     from jaxbilevel.plot._axes import check_fits, variable_indices
 
+    if problem.nx == 0 and kind in ("objective", "chambers", "slice"):
+        raise InputError(f"The leader has no variable to draw '{kind}' over. Use --kind outcomes.")
     check_fits(kind, problem)
     if kind == "progress":
         refuse(options, "at", "gives a decision, but progress shows a solve. Leave it out.")

@@ -2,47 +2,30 @@
 
 import _thread
 import contextlib
-import enum
 import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NoReturn
+from types import FrameType
+from typing import NoReturn
 
-from jaxbilevel._model.errors import InfeasibleError, InputError, MissingExtraError, UnboundedError
+from jaxbilevel._cli.failures import Exit
 
 _RETRY_SECONDS = 0.02
-
-
-class Exit(enum.IntEnum):
-    """The program's exit status."""
-
-    ANSWER = 0
-    NO_ANSWER = 1
-    BAD_INPUT = 2
-    NO_OPTIMUM = 3
-    INTERRUPTED = 130
-
-
-def classified(error: BaseException) -> tuple[str, Exit]:
-    """The `status` that reports give to an error, and its exit status."""
-    if isinstance(error, InfeasibleError):
-        return "infeasible", Exit.NO_OPTIMUM
-    if isinstance(error, UnboundedError):
-        return "unbounded", Exit.NO_OPTIMUM
-    if isinstance(error, InputError | MissingExtraError):
-        return "bad_input", Exit.BAD_INPUT
-    return "failed", Exit.NO_ANSWER
+_skips_shutdown = threading.Event()
 
 
 @contextlib.contextmanager
 def owned() -> Iterator[None]:
     """The settings that only a program may change, and a library never."""
     _use_compilation_cache()
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        if stream is None:  # the caller has closed it
+            setattr(sys, name, Path(os.devnull).open("w", encoding="utf-8"))  # noqa: SIM115
+        elif hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
         signal.signal(signal.SIGINT, _interrupt)
@@ -69,17 +52,23 @@ def uninterrupted() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
-def leave(status: int) -> NoReturn:
-    """End the process.
+def skip_shutdown() -> None:
+    """Have `leave` wait for nothing. JAX would wait for the lost processes of a cluster."""
+    _skips_shutdown.set()
 
-    After Ctrl-C, XLA may still be compiling in a thread, and Python's orderly shutdown can then
-    crash or hang. Every file is closed by now, so it is skipped, unless a cluster waits for it.
-    """
+
+def leave(status: int) -> NoReturn:
+    """End the process. Every file is closed by now, so Python's orderly shutdown may be skipped."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            # This was reported. Python would try again, complain, and change the exit status.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
     jax = sys.modules.get("jax")
-    if status == Exit.INTERRUPTED and not (jax and jax.distributed.is_initialized()):
-        with contextlib.suppress(OSError):
-            sys.stdout.flush()
-            sys.stderr.flush()
+    is_awaited = jax is not None and jax.distributed.is_initialized()
+    # After Ctrl-C, XLA may still be compiling in a thread, and the shutdown can crash or hang.
+    if _skips_shutdown.is_set() or (status == Exit.INTERRUPTED and not is_awaited):
         os._exit(status)
     sys.exit(status)
 
@@ -94,7 +83,7 @@ def reserve_standard_output() -> None:
         os.dup2(2, 1)
 
 
-def _interrupt(_signal: int, frame: Any) -> None:
+def _interrupt(_signal: int, frame: FrameType | None) -> None:
     """Raise `KeyboardInterrupt`, but not inside an import, which it can leave half done."""
     while frame is not None:
         if frame.f_code.co_filename.startswith("<frozen importlib"):
@@ -104,7 +93,7 @@ def _interrupt(_signal: int, frame: Any) -> None:
     raise KeyboardInterrupt
 
 
-def _unraisable(event: Any) -> None:
+def _unraisable(event: "sys.UnraisableHookArgs") -> None:
     """Python drops an exception in a garbage-collector callback, and JAX has one."""
     if issubclass(event.exc_type, KeyboardInterrupt):
         _interrupt_soon()

@@ -9,7 +9,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import SupportsFloat
 
 import click
 
@@ -38,7 +38,7 @@ _warnings: list[str] = []
 _printed: list[str] = []
 
 
-def show(fields: Mapping[str, Any], lines: Iterable[Line], as_json: bool) -> None:
+def show(fields: Mapping[str, object], lines: Iterable[Line], as_json: bool) -> None:
     """Print a command's result in the form that was asked for."""
     if as_json:
         if not _printed:  # Ctrl-C just after the result must not add a second object
@@ -58,9 +58,12 @@ def failure(status: str, message: str, as_json: bool) -> None:
     """Say why there is no result."""
     message = in_options(" ".join(part.strip() for part in message.split("\n")))
     prefix = "" if status == "interrupted" else click.style("Error: ", fg="red", bold=True)
-    click.echo(prefix + printable(message), err=True)
-    if as_json:
-        show({"status": status, "error": message}, (), True)
+    # Either stream may be the very thing that has failed.
+    with contextlib.suppress(OSError):
+        click.echo(prefix + printable(message), err=True)
+    with contextlib.suppress(OSError):
+        if as_json:
+            show({"status": status, "error": message}, (), True)
 
 
 def in_options(message: str) -> str:
@@ -72,8 +75,9 @@ def warn(message: str) -> None:
     """Show a warning now, and keep it for the JSON object."""
     if (message := in_options(message)) not in _warnings:
         _warnings.append(message)
-        # `sys.stderr` itself, since a progress bar redirects it to print above the bar.
-        click.echo(f"Warning: {printable(message)}", sys.stderr)
+        with contextlib.suppress(OSError):  # a full log must not cost the result
+            # `sys.stderr` itself, since a progress bar redirects it to print above the bar.
+            click.echo(f"Warning: {printable(message)}", sys.stderr)
 
 
 def warnings_shown() -> list[str]:
@@ -105,7 +109,7 @@ def busy(activity: str) -> Iterator[None]:
         yield
 
 
-def json_text(fields: Mapping[str, Any]) -> str:
+def json_text(fields: Mapping[str, object]) -> str:
     """One line of strict JSON, with null for what is infinite or unknown."""
     return json.dumps(_plain(fields), allow_nan=False)
 
@@ -127,20 +131,28 @@ def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
-def variables(label: str, names: Sequence[str], values: Any) -> list[Line]:
+def variables(
+    label: str,
+    names: Sequence[str],
+    values: Iterable[SupportsFloat],
+    digits: int = _DECISION_DIGITS,
+) -> list[Line]:
     """One line per variable. A long list leaves out its zeros."""
-    pairs = list(zip(names, values, strict=True))
+    pairs = list(zip(names, map(float, values), strict=True))
     listed = pairs if len(pairs) <= _LISTED_VARIABLES else [pair for pair in pairs if pair[1]]
     width = max((len(printable(name)) for name, _ in listed), default=0)
-    texts = [
-        f"{printable(name):{width}} = {number(value, _DECISION_DIGITS)}" for name, value in listed
-    ]
+    texts = [f"{printable(name):{width}} = {number(value, digits)}" for name, value in listed]
     if len(listed) < len(pairs):
         texts.append(f"0 for {count(len(pairs) - len(listed), 'variable')} not listed")
     return [("" if i else label, text) for i, text in enumerate(texts)]
 
 
-def _plain(value: Any) -> Any:
+def decision(names: Sequence[str], x: Iterable[SupportsFloat]) -> list[Line]:
+    """The lines of the leader's decision."""
+    return variables("Decision", names, x) or [("Decision", "none: the leader has no variable")]
+
+
+def _plain(value: object) -> object:
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
     if hasattr(value, "tolist"):

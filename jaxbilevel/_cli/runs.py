@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import importlib.metadata
 import itertools
 import json
@@ -12,22 +11,23 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
 
 import jaxbilevel as jb
-from jaxbilevel._cli import inputs, report
+from jaxbilevel._cli import inputs, outputs, report
+from jaxbilevel._cli.costs import CostSource, cost_source, drawn
+from jaxbilevel._cli.digests import content_digest, digest
+from jaxbilevel._cli.failures import explained
 from jaxbilevel._cli.files import generated
 from jaxbilevel._cli.options import DEFAULT_SAMPLES, Options
-from jaxbilevel._cli.process import classified
 from jaxbilevel._cli.solve import run_method, solution_fields
-from jaxbilevel._files.journal import HEADER
-from jaxbilevel._files.json_format import ProblemFile
+from jaxbilevel._files.journal import HEADER, Record
+from jaxbilevel._files.problem_file import ProblemFile
 from jaxbilevel._files.text import as_path, plain_name, read_text, reading
 from jaxbilevel._model.errors import BilevelError, BilevelWarning, InputError
-from jaxbilevel._model.problem import KEYWORDS
+from jaxbilevel._model.problem import Problem
 
 _SUFFIXES = (".json", ".jl", ".mps", ".lp")
 _SHARED_SETTINGS = ("time_limit", "cvar", "mean_weight", "exact", "box", "relax_integers")
@@ -45,18 +45,19 @@ class Instance:
 class Loaded(NamedTuple):
     """An instance with its costs, or the reason why it cannot be read."""
 
-    problem: Any
-    source: Any
+    problem: Problem | None
+    source: CostSource | None
     error: BilevelError | None
     digest: str
     warnings: list[str]
+    files: list[Path]
 
 
 class Run(NamedTuple):
     """One solve. Its key changes with every setting and with the content of its files."""
 
     instance: Instance
-    settings: dict[str, Any]
+    settings: Options
     key: str
 
 
@@ -66,32 +67,42 @@ class Plan:
     def __init__(self, paths: Sequence[str], options: Options) -> None:
         self._options = options
         self._load = functools.lru_cache(1)(self._load_anew)
-        self.files = [file for path in paths for file in _problem_files(path)]
+        self.files: set[Path] = set()
+        """All that the instances are read from."""
         instances = [
             Instance(file.name, str(file), functools.partial(inputs.problem_file, file, options))
-            for file in self.files
+            for path in paths
+            for file in _problem_files(path)
         ]
         runs = (run for one in [*instances, *_generated(options)] for run in self._runs_of(one))
         self.runs = list({run.key: run for run in runs}.values())
 
     def perform(self, run: Run) -> str:
         """Solve one run, and return its line for the results file. A failure is a result too."""
-        loaded, started = self._load(run.instance), time.perf_counter()
+        loaded = self._load(run.instance)
+        started = time.perf_counter()
         if loaded.digest != run.settings["digest"]:
             raise InputError(f"{run.instance.name} changed during the study. Run it again.")
-        record = HEADER | {"key": run.key, "instance": run.instance.name, "path": run.instance.path}
+        record: Record = HEADER | {
+            "key": run.key,
+            "instance": run.instance.name,
+            "path": run.instance.path,
+        }
         record |= {"settings": run.settings}
-        options, notes = self._options | run.settings, list(loaded.warnings)
+        options = self._options | run.settings
+        notes = list(loaded.warnings)
         try:
             if loaded.error is not None:
                 raise loaded.error
+            assert loaded.problem is not None and loaded.source is not None
             with _noting_warnings(notes):
-                costs = inputs.drawn(loaded.source, options)
+                costs = drawn(loaded.source, options)
                 solution = run_method(loaded.problem, costs, options["method"], options, False)
         except Exception as error:  # whatever it is, the other runs are still worth doing
-            text = str(error) if isinstance(error, BilevelError) else repr(error)
-            record |= {"status": classified(error)[0], "error": text}
-            record |= {"seconds": time.perf_counter() - started}
+            failure = explained(error)
+            record["status"] = "failed" if failure is None else failure.status
+            record["error"] = repr(error) if failure is None else failure.message
+            record["seconds"] = time.perf_counter() - started
         else:
             if solution.status == "interrupted":
                 raise KeyboardInterrupt
@@ -101,32 +112,35 @@ class Plan:
         return report.json_text(record | {"warnings": notes, "versions": _versions()})
 
     def _runs_of(self, instance: Instance) -> Iterator[Run]:
-        options, loaded = self._options, self._load(instance)
+        options = self._options
+        loaded = self._load(instance)
+        self.files.update(loaded.files)
         draws = loaded.source is not None and loaded.source.is_random and not options["exact"]
         sizes = options["samples"] or [DEFAULT_SAMPLES if draws else None]
         grid = itertools.product(sizes, options["seeds"] or [0], options["method"] or ["auto"])
         for samples, seed, method in grid:
-            settings = {"method": method, "samples": samples, "seed": seed}
+            settings: Options = {"method": method, "samples": samples, "seed": seed}
             settings |= inputs.tuning(method, options)
             settings |= {name: options[name] for name in _SHARED_SETTINGS}
             settings |= {"ties": options["ties"] or "optimistic", "digest": loaded.digest}
             settings |= {"coupling": options["coupling"] or "keep"}
-            yield Run(instance, settings, _digest(instance.name, *sorted(settings.items())))
+            if options["relax_follower"]:  # stored keys were made without this setting
+                settings["relax_follower"] = True
+            yield Run(instance, settings, digest(instance.name, *sorted(settings.items())))
 
     def _load_anew(self, instance: Instance) -> Loaded:
         notes: list[str] = []
         try:
             with _noting_warnings(notes):
                 file = instance.read()
-                source = inputs.cost_source(file, self._options)
+                source = cost_source(file, self._options)
         except BilevelError as error:
-            return Loaded(None, None, error, _digest(str(error)), notes)
-        costs: list[Any] = [source.costs, source.weights]
-        if source.is_random:
-            parameters = sorted(vars(source.costs).items())
-            costs = [type(source.costs).__name__, *(value for _, value in parameters)]
-        content = [getattr(file.problem, field) for field in KEYWORDS]
-        return Loaded(file.problem, source, None, _digest(*content, *costs), notes)
+            files = [] if instance.path is None else outputs.possible_inputs(Path(instance.path))
+            return Loaded(None, None, error, digest(str(error)), notes, files)
+        files = outputs.problem_inputs(file, self._options)
+        return Loaded(
+            file.problem, source, None, content_digest(file.problem, source), notes, files
+        )
 
 
 def _generated(options: Options) -> list[Instance]:
@@ -138,7 +152,7 @@ def _generated(options: Options) -> list[Instance]:
         problem = problem if options["box"] is None else problem.with_box(options["box"])
         if problem.c is None:
             return ProblemFile(problem)
-        normal = inputs.cost_source(ProblemFile(problem), {"costs": "normal", "spread": None})
+        normal = cost_source(ProblemFile(problem), {"costs": "normal", "spread": None})
         return ProblemFile(problem, normal.costs)  # what `generate` would store
 
     seeds = [None] if options["instances"] is None else range(options["instances"])
@@ -173,16 +187,6 @@ def _is_other_json(file: Path) -> bool:
         return False
     report.warn(f"{file} holds no problem and is left out.")
     return True
-
-
-def _digest(*parts: Any) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            digest.update(f"{part.shape}".encode() + part.astype("<f8").tobytes())
-        else:
-            digest.update(json.dumps([part]).encode())
-    return digest.hexdigest()[:32]
 
 
 @contextlib.contextmanager

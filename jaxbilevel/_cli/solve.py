@@ -1,6 +1,8 @@
 """`jaxbilevel solve`."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +11,13 @@ import click
 import jaxbilevel as jb
 from jaxbilevel._cli import cluster, report
 from jaxbilevel._cli import options as shared
+from jaxbilevel._cli.failures import Exit, explained
 from jaxbilevel._cli.options import Count, Options, option, refuse, switch
-from jaxbilevel._cli.process import Exit, classified, uninterrupted
+from jaxbilevel._cli.process import uninterrupted
 from jaxbilevel._cli.report import Line, number
-from jaxbilevel._model.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxbilevel._cli.inputs import CostSource
-    from jaxbilevel._solving.validation import Validation
+    from jaxbilevel._cli.costs import CostSource
 
 
 @click.command()
@@ -28,66 +29,113 @@ if TYPE_CHECKING:
 @shared.exact_option
 @shared.objective_options
 @switch("--validate", "Estimate the decision's true value and optimality gap from fresh costs.")
+@option("--held-out", "FILE", str, "Validate on these scenarios, which the solve does not see.")
 @option("--fresh", "N", Count(2), "With --validate: the fresh costs (default 10,000).")
 @option("--replications", "N", Count(2), "With --validate: the replications (default 20).")
 @shared.reading_options
 @option("--output -o", "FILE", str, "Also save the JSON object, or the decision as FILE.csv.")
+@shared.outcomes_option
 @shared.json_option
 @cluster.cluster_options
 def solve(path: str, **options: Any) -> Exit:
     """Find the leader's best decision.
 
-    PROBLEM is a JSON file, an MPS or LP model with its auxiliary file, or a .jl instance.
+    PROBLEM is a JSON file, an MPS or LP model with its auxiliary file, SMPS, or a .jl instance.
     """
-    from jaxbilevel._cli import inputs
+    from jaxbilevel._cli import inputs, outcomes, outputs, validation
+    from jaxbilevel._cli.costs import cost_source, drawn
 
     name = options["method"] or "auto"
     inputs.check_tuning([name], options)
-    if not options["validate"]:
+    if not validation.is_asked_for(options):
         refuse(options, "fresh replications", "belongs to the validation. Add --validate.")
     if name != "monte-carlo":
         refuse(options, cluster.NAMES, "splits a sampling run. Add --method monte-carlo.")
-    settings = inputs.objective_settings(options)
+    inputs.objective_settings(options)
+    outcomes.check_options(options)
     speaks = cluster.join(options)
     with cluster.all_or_none(options):
-        if speaks and options["output"] is not None:
-            inputs.check_output(options["output"], path, options["costs"], options["aux"])
         file = inputs.problem_file(path, options)
-        problem, source = file.problem, inputs.cost_source(file, options)
-        costs = inputs.drawn(source, options)
-    validation = _validation_settings(source, costs, options) if options["validate"] else None
+        problem = file.problem
+        if speaks:
+            read = [*outputs.problem_inputs(file, options), *outputs.named_inputs(options)]
+            outputs.check_outputs([options["output"], options["outcomes"]], read)
+        source = cost_source(file, options)
+        costs = drawn(source, options)
+        validate = validation.prepared(problem, source, costs, options) if speaks else None
 
     solution = run_method(problem, costs, name, options, progress=speaks)
     if not speaks:
         return _exit_status(solution)
-    fields: dict[str, Any] = {"problem": problem.name or Path(path).name, "sense": problem.sense}
-    fields |= {"x_names": problem.x_names, **solution_fields(solution)}
-    fields |= {"costs": costs.description, "seed": options["seed"] or 0, "ties": settings["ties"]}
-    fields |= {"cvar": options["cvar"], "mean_weight": options["mean_weight"]}
-    lines, status = _lines(problem, solution, fields), _exit_status(solution)
-    try:
-        if validation is not None and status is Exit.ANSWER:
-            with report.busy("validating"):
-                found = jb.validate(problem, solution, **validation, **settings)
-            fields["validation"] = found.as_dict()
-            lines += _validation_lines(found)
-    except KeyboardInterrupt:
-        report.warn("The validation was interrupted.")
-        status = Exit.INTERRUPTED
-    except jb.BilevelError as error:
-        report.warn(f"The validation failed. {error}")
-        status = classified(error)[1]
+    result = _Result(problem.name or Path(path).name, problem, costs, solution, options)
+    if math.isfinite(solution.value) and not costs.is_random:
+        with result.step("The outcomes are missing."):
+            found = outcomes.of_solution(problem, costs, solution)
+            result.add(outcomes.summary_fields(found), outcomes.summary_lines(problem, found))
+            if options["outcomes"] is not None:
+                with uninterrupted():
+                    outcomes.save(options["outcomes"], found)
+                    result.add({}, [("Wrote", options["outcomes"])])
+    elif options["outcomes"] is not None:
+        report.warn(f"There is no decision, and so no outcome to save in {options['outcomes']}.")
+    if validate is not None and result.status is Exit.ANSWER:
+        with result.step("The validation did not finish."), report.busy("validating"):
+            result.add(*validate(solution))
     with uninterrupted():
+        if options["output"] is not None:
+            with result.step("The result is not saved."):
+                _save(options["output"], problem, solution, result.fields)
+        report.show(result.fields, result.lines, options["as_json"])
+    return result.status
+
+
+class _Result:
+    """The report of a solve. Later steps add to it, and none can lose it by failing."""
+
+    def __init__(
+        self,
+        name: str,
+        problem: "jb.Problem",
+        costs: "CostSource",
+        solution: "jb.Solution",
+        options: Options,
+    ) -> None:
+        self.fields: dict[str, object] = {
+            "problem": name,
+            "sense": problem.sense,
+            "x_names": problem.x_names,
+            **solution_fields(solution),
+            "costs": costs.description,
+            "seed": options["seed"] or 0,
+            "ties": solution.ties,
+            "cvar": options["cvar"],
+            "mean_weight": options["mean_weight"],
+        }
+        self.lines = [
+            ("Problem", f"{name}: {_aim(problem, options)}, {solution.ties} ties"),
+            *costs.lines(),
+            *_solution_lines(problem, solution),
+        ]
+        self.status = _exit_status(solution)
         for warning in solution.warnings:
             report.warn(warning)
+
+    def add(self, fields: dict[str, object], lines: list[Line]) -> None:
+        """Extend both forms of the report."""
+        self.fields |= fields
+        self.lines += lines
+
+    @contextlib.contextmanager
+    def step(self, consequence: str) -> Iterator[None]:
+        """A block whose failure gives a warning and the exit status, but stops nothing."""
         try:
-            if options["output"] is not None:
-                _save(options["output"], fields)
-        except InputError as error:  # the disk filled up meanwhile
-            report.warn(str(error))
-            status = Exit.BAD_INPUT
-        report.show(fields, lines, options["as_json"])
-    return status
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            failure = explained(error)
+            cause = repr(error) if failure is None else failure.message
+            report.warn(f"{consequence} {cause}")
+            if self.status is Exit.ANSWER or isinstance(error, KeyboardInterrupt):
+                self.status = Exit.NO_ANSWER if failure is None else failure.exit_status
 
 
 def run_method(
@@ -109,7 +157,7 @@ def run_method(
     )
 
 
-def solution_fields(solution: "jb.Solution") -> dict[str, Any]:
+def solution_fields(solution: "jb.Solution") -> dict[str, object]:
     """A solution as JSON values. A proof has missed nothing, so its volume error is 0."""
     names = ("status", "method", "x", "value", "bound", "gap", "seconds", "volume_error", "message")
     fields = {name: getattr(solution, name) for name in names}
@@ -118,64 +166,40 @@ def solution_fields(solution: "jb.Solution") -> dict[str, Any]:
     return fields | {"details": getattr(solution.details, "as_dict", dict)()}
 
 
-def _validation_settings(
-    source: "CostSource", costs: "CostSource", options: Options
-) -> dict[str, Any]:
-    """The keywords of `validate`, checked before the solve."""
-    from jaxbilevel._cli import inputs
-    from jaxbilevel._solving.validation import DEFAULT_FRESH, check_tail
-
-    if not source.is_random:
-        raise InputError(
-            f"--validate draws fresh costs, but the costs are {source.description}. Name a "
-            "distribution with --costs, or score the decision on other scenarios with evaluate."
-        )
-    refuse(options, "exact", "leaves no sampling error for --validate. Leave one of them out.")
-    assert not isinstance(costs.costs, jb.Distribution)
-    check_tail(inputs.objective_settings(options)["risk"], options["fresh"] or DEFAULT_FRESH)
-    settings = {
-        "distribution": source.costs,
-        "key": inputs.derived_key(options, inputs.VALIDATION_STREAM),
-        "n_scenarios": len(costs.costs),
-        "n_fresh": options["fresh"],
-        "replications": options["replications"],
-        "time_limit": options["time_limit"],
-    }
-    return {key: value for key, value in settings.items() if value is not None}
-
-
 def _exit_status(solution: "jb.Solution") -> Exit:
     if solution.status == "interrupted":
         return Exit.INTERRUPTED
     return Exit.ANSWER if math.isfinite(solution.value) else Exit.NO_ANSWER
 
 
-def _lines(problem: "jb.Problem", solution: "jb.Solution", fields: dict[str, Any]) -> list[Line]:
-    measure = "mean" if fields["cvar"] is None else f"CVaR at level {fields['cvar']:g}"
-    if fields["mean_weight"]:
-        measure += f", mixed with {fields['mean_weight']:g} of the mean"
-    aim = f"{problem.sense}imise the {measure}, {fields['ties']} ties"
-    decision = report.variables("Decision", problem.x_names, solution.x)
+def _aim(problem: "jb.Problem", options: Options) -> str:
+    measure = "mean" if options["cvar"] is None else f"CVaR at level {options['cvar']:g}"
+    if options["mean_weight"]:
+        measure += f", mixed with {options['mean_weight']:g} of the mean"
+    return f"{problem.sense}imise the {measure}"
+
+
+def _solution_lines(problem: "jb.Problem", solution: "jb.Solution") -> list[Line]:
+    decision = report.decision(problem.x_names, solution.x)
     return [
-        ("Problem", f"{fields['problem']}: {aim}"),
-        ("Costs", fields["costs"]),
         ("Status", f"{solution.status} ({solution.method}, {solution.seconds:.2f} s)"),
         *(decision if math.isfinite(solution.value) else [("Decision", "none was found")]),
         ("Value", number(solution.value)),
         ("Bound", number(solution.bound)),
         ("Gap", report.percent(solution.gap)),
-        ("Volume error", _volume_error(solution, fields["volume_error"])),
+        ("Volume error", _volume_error(solution)),
         *([("Note", report.in_options(solution.message))] if solution.message else []),
     ]
 
 
-def _volume_error(solution: "jb.Solution", error: float | None) -> str:
+def _volume_error(solution: "jb.Solution") -> str:
+    error = solution.volume_error
+    if error is None and solution.status == "optimal":
+        return "0 (the optimum is proved, so no part of the feasible set was missed)"
     if error is None and solution.method == "monte-carlo":
         return "not estimated, since no test point was labelled"
     if error is None:
         return "not estimated (only --method monte-carlo does); the gap limits what was missed"
-    if solution.volume_error is None:
-        return "0 (the optimum is proved, so no part of the feasible set was missed)"
     details = solution.details
     return (
         f"{number(error, 3)}, and at most {number(details.clopper_pearson_bound, 3)} with "
@@ -185,34 +209,18 @@ def _volume_error(solution: "jb.Solution", error: float | None) -> str:
     )
 
 
-def _validation_lines(found: "Validation") -> list[Line]:
-    low, high = (number(end, 6) for end in found.interval)
-    sure = f"{100 * found.confidence:g} % confidence"
-    fresh = report.count(found.n_fresh, "fresh cost")
-    lines = [
-        ("True value", f"{number(found.value, 6)}, within [{low}, {high}] ({sure}, {fresh})"),
-        (
-            "True gap",
-            f"at most {number(found.gap_bound, 3)} ({sure}, {found.replications} replications, "
-            f"{found.proved} proved)",
-        ),
-    ]
-    if found.violation_share is not None and found.violation_bound is not None:
-        share, limit = (number(100 * v, 3) for v in (found.violation_share, found.violation_bound))
-        lines.append(("Coupling rows", f"broken by {share} % of fresh costs, at most {limit} %"))
-    return [*lines, ("Advice", found.advice)]
-
-
-def _save(path: str, fields: dict[str, Any]) -> None:
+def _save(
+    path: str, problem: "jb.Problem", solution: "jb.Solution", fields: dict[str, object]
+) -> None:
     from jaxbilevel._files.atomic import write_atomically
     from jaxbilevel._files.tables import write_csv
 
     if path.lower().endswith(".csv"):
-        if math.isfinite(fields["value"]):
-            write_csv(path, fields["x_names"], [fields["x"].tolist()])
+        if math.isfinite(solution.value):
+            write_csv(path, problem.x_names, [solution.x.tolist()])
         else:
             report.warn(f"There is no decision to save in {path}.")
     else:
-        header = {"format": "jaxbilevel-solution", "version": 1}
+        header: dict[str, object] = {"format": "jaxbilevel-solution", "version": 1}
         saved = header | fields | {"warnings": report.warnings_shown()}
         write_atomically(path, report.json_text(saved) + "\n")

@@ -1,11 +1,8 @@
 """`jaxbilevel study`."""
 
 import contextlib
-import re
-import statistics
 import sys
 import time
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,38 +11,18 @@ import click
 
 from jaxbilevel._cli import cluster, report
 from jaxbilevel._cli import options as shared
+from jaxbilevel._cli.failures import Exit
 from jaxbilevel._cli.files import GENERATOR_NAMES, generator_options
-from jaxbilevel._cli.options import SEED, Count, Options, option, refuse, switch
-from jaxbilevel._cli.process import Exit, uninterrupted
-from jaxbilevel._cli.report import Line, count, number
+from jaxbilevel._cli.options import SEED, Count, Options, option, refuse, several, switch
+from jaxbilevel._cli.process import uninterrupted
 from jaxbilevel._model.errors import BilevelError, InputError
 
 if TYPE_CHECKING:
     from jaxbilevel._cli.runs import Plan, Run
     from jaxbilevel._files.journal import Journal
-    from jaxbilevel._runtime.processes import Team
-
-Record = dict[str, Any]
+    from jaxbilevel._runtime.processes import Sent, Team
 
 _EXCHANGE_SECONDS = 2.0
-_LISTED_FAILURES = 10
-_MAX_RANGE = 1_000_000
-_RESULT_COLUMNS = ("status", "value", "bound", "gap", "volume_error", "seconds", "nx", "ny")
-
-
-def several(flag: str, metavar: str, kind: click.ParamType, text: str) -> Any:
-    """An option that takes a list with commas, or ranges such as 0-9, and may be repeated."""
-
-    def listed(context: Any, parameter: Any, texts: tuple[str, ...]) -> tuple[Any, ...]:
-        words: list[Any] = []
-        for word in (word.strip() for text in texts for word in text.split(",")):
-            ends = re.fullmatch(r"([0-9]{1,19})-([0-9]{1,19})", word)
-            if ends and not 0 <= int(ends[2]) - int(ends[1]) < _MAX_RANGE:
-                raise click.BadParameter(f"{word} must rise, by less than {_MAX_RANGE:,}.")
-            words += map(str, range(int(ends[1]), int(ends[2]) + 1)) if ends else [word]
-        return tuple(dict.fromkeys(kind.convert(word, parameter, context) for word in words))
-
-    return option(flag, metavar, str, text, multiple=True, callback=listed)
 
 
 @click.command()
@@ -79,23 +56,26 @@ def study(paths: tuple[str, ...], **options: Any) -> Exit:
     """
     _check(paths, options)
     speaks = cluster.join(options)
-    from jaxbilevel._cli.inputs import check_output
+    from jaxbilevel._cli import outputs
     from jaxbilevel._cli.runs import Plan
+    from jaxbilevel._cli.study_report import conclude
     from jaxbilevel._files.journal import open_journal
     from jaxbilevel._runtime.processes import Team
 
     output = "study.jsonl" if options["output"] is None else options["output"]
-    journal, status = None, Exit.ANSWER
     with cluster.all_or_none(options), report.busy("reading the instances"):
         plan = Plan(paths, options)
-    keys, finished = [run.key for run in plan.runs], None
+    keys = [run.key for run in plan.runs]
+    journal = None
+    finished = None
+    status = Exit.ANSWER
     try:
         with contextlib.ExitStack() as stack, Team((InputError, BilevelError)) as team:
             if speaks:
-                check_output(output, *plan.files, options["costs"])
+                read = [*plan.files, *outputs.named_inputs(options)]
+                outputs.check_outputs([output], read)
+                outputs.check_outputs([options["csv"]], [*read, output])
                 journal = stack.enter_context(open_journal(Path(output)))
-                if options["csv"] is not None:
-                    check_output(options["csv"], output, *plan.files, options["costs"])
             finished = _finished(team, keys, journal, options["retry_failed"])
             with _progress_bar(len(keys), len(finished), speaks) as advance:
                 pending = [run for run in plan.runs if run.key not in finished]
@@ -107,8 +87,7 @@ def study(paths: tuple[str, ...], **options: Any) -> Exit:
     if journal is not None and finished is not None:
         with uninterrupted():
             records = [journal.records[key] for key in keys if key in journal.records]
-            fields = {"output": output, "planned": len(keys), "resumed": len(finished)}
-            _conclude(records, fields, options)
+            conclude(records, output, len(keys), len(finished), options)
         if status is Exit.ANSWER and all("error" in record for record in records):
             return Exit.NO_ANSWER
     return status
@@ -121,14 +100,16 @@ def _check(paths: tuple[str, ...], options: Options) -> None:
     if options["generator"] is None:
         refuse(options, f"instances {GENERATOR_NAMES}", "belongs to a generator. Add --generator.")
     if not paths:
-        refuse(options, "aux relax_integers coupling", "applies to files. Leave it out.")
+        refuse(
+            options, "aux relax_integers relax_follower coupling", "applies to files. Leave it out."
+        )
     if len(paths) != 1 or Path(paths[0]).is_dir():
         refuse(options, "aux", "fits one model. Name each auxiliary file like its model.")
     if options["exact"]:
         refuse(options, "samples", "has no effect with --exact. Leave one of them out.")
-    from jaxbilevel._cli import inputs
+    from jaxbilevel._cli import costs, inputs
 
-    inputs.check_costs(options)
+    costs.check_costs(options)
     inputs.check_tuning(options["method"], options)
     inputs.objective_settings(options)
 
@@ -165,7 +146,8 @@ def _work(
         return None
 
     def work_a_while() -> list[tuple[int, str | None]]:
-        results, until = [], time.monotonic() + _EXCHANGE_SECONDS
+        results = []
+        until = time.monotonic() + _EXCHANGE_SECONDS
         for i in processes.process_share(len(pending)):
             with processes.alone():
                 results.append((i, record(plan.perform(pending[i]))))
@@ -178,7 +160,7 @@ def _work(
         pending = [run for i, run in enumerate(pending) if i not in done]
 
 
-def _from_each(team: "Team", function: Callable[[], Any]) -> list[Any]:
+def _from_each(team: "Team", function: Callable[[], "Sent"]) -> list["Sent"]:
     from jaxbilevel._runtime.processes import process_count
 
     return list(team.map(lambda _: function(), range(process_count())))
@@ -196,82 +178,3 @@ def _progress_bar(total: int, completed: int, speaks: bool) -> Iterator[Callable
     with progress.Progress(*columns, console=stderr, transient=True, redirect_stdout=False) as bar:
         line = bar.add_task("runs", total=total, completed=completed)
         yield lambda: bar.advance(line)
-
-
-def _conclude(records: list[Record], fields: dict[str, Any], options: Options) -> None:
-    failures = [record for record in records if "error" in record]
-    for record in records:
-        for warning in record["warnings"]:
-            report.warn(f"{record['instance']}: {warning}")
-    fields |= {"runs": len(records), "failed": len(failures), "summary": _summary(records)}
-    text = (
-        f"{len(records):,} of {fields['planned']:,} are in {fields['output']} "
-        f"({fields['resumed']:,} from before, {len(failures):,} failed)"
-    )
-    lines = [("Runs", text), *map(_summary_line, fields["summary"])]
-    errors = Counter(_failure(record["instance"], record["error"]) for record in failures)
-    for error, n in errors.most_common(_LISTED_FAILURES):
-        lines.append(("Failed", f"{error} ({count(n, 'run')})"))
-    if len(records) < fields["planned"]:
-        lines.append(("Interrupted", "The same command goes on from here."))
-    if options["csv"] is not None:
-        _export(options["csv"], records)
-        lines.append(("Table", options["csv"]))
-    report.show(fields, lines, options["as_json"])
-
-
-def _failure(instance: str, error: str) -> str:
-    return report.in_options(error if instance in error else f"{instance}: {error}")
-
-
-def _summary(records: list[Record]) -> list[dict[str, Any]]:
-    """One entry per method and sample size."""
-    groups = defaultdict(list)
-    for record in records:
-        if "error" not in record:
-            groups[record["settings"]["method"], record["settings"]["samples"]].append(record)
-    entries = []
-    for (method, samples), group in groups.items():
-        gaps = [record["gap"] for record in group]
-        entries.append(
-            {
-                "method": method,
-                "samples": samples,
-                "runs": len(group),
-                "optimal": sum(record["status"] == "optimal" for record in group),
-                "median_seconds": statistics.median(record["seconds"] for record in group),
-                "largest_gap": None if None in gaps else max(gaps),
-            }
-        )
-    return entries
-
-
-def _summary_line(entry: dict[str, Any]) -> Line:
-    size = "" if entry["samples"] is None else f", {count(entry['samples'], 'sample')}"
-    gap = report.percent(entry["largest_gap"])
-    return (
-        entry["method"] + size,
-        f"{entry['optimal']:,} of {entry['runs']:,} proved, largest gap {gap}, "
-        f"median {number(entry['median_seconds'], 3)} s",
-    )
-
-
-def _export(path: str, records: list[Record]) -> None:
-    from jaxbilevel._files.tables import write_csv
-
-    names = dict.fromkeys(name for record in records for name in record["settings"])
-    names.pop("digest", None)
-    width = max((len(record.get("x", ())) for record in records), default=0)
-    header = [
-        *("instance", "path", *(f"{n}_tolerance" if n == "gap" else n for n in names)),
-        *(*_RESULT_COLUMNS, "error", *(f"x{i + 1}" for i in range(width))),
-    ]
-    rows = (
-        [
-            *(record["instance"], record["path"], *map(record["settings"].get, names)),
-            *map(record.get, (*_RESULT_COLUMNS, "error")),
-            *[*record.get("x", ()), *[None] * width][:width],
-        ]
-        for record in records
-    )
-    write_csv(path, header, rows)

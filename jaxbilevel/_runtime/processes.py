@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from jaxbilevel._kernels.chunks import bucket
+from jaxbilevel._runtime.errors import ClusterError
 
 Item = TypeVar("Item")
 Sent = Any
@@ -57,13 +58,11 @@ def gather(data: Sent) -> list[Sent]:
     """The `data` of every process, in their order. Numbers arrive exactly, even NaN."""
     if process_count() == 1:
         return [data]
-    from jax.experimental.multihost_utils import process_allgather
-
     payload = np.frombuffer(json.dumps(data, default=_encoded).encode(), np.uint8)
-    sizes = np.ravel(process_allgather(np.array([len(payload)], np.int32)))
+    sizes = np.ravel(_from_all(np.array([len(payload)], np.int32)))
     padded = np.zeros(bucket(int(sizes.max()), 1 << 14, 4), np.uint8)  # each length compiles once
     padded[: len(payload)] = payload
-    rows = np.reshape(process_allgather(padded), (len(sizes), -1))
+    rows = np.reshape(_from_all(padded), (len(sizes), -1))
     return [
         json.loads(row[:size].tobytes(), object_hook=_decoded)
         for row, size in zip(rows, sizes, strict=True)
@@ -78,7 +77,7 @@ class Team:
     """
 
     def __init__(self, errors: Sequence[type[BaseException]]) -> None:
-        self._errors = (*errors, KeyboardInterrupt, RuntimeError)
+        self._errors = (*errors, MemoryError, KeyboardInterrupt, RuntimeError)
         self._interrupted = False
         self._stopped = False
         self._handler: Callable[[int, FrameType | None], object] | int | None = None
@@ -93,7 +92,8 @@ class Team:
         try:
             if error is None:
                 self._exchange([])
-            elif not self._stopped:  # the others meet this at their next exchange
+            elif not (self._stopped or isinstance(error, ClusterError)):
+                # The others meet this at their next exchange.
                 kinds = (i for i, kind in enumerate(self._errors) if isinstance(error, kind))
                 gather({"error": next(kinds, -1), "message": str(error)})
         finally:
@@ -119,6 +119,19 @@ class Team:
         if self._interrupted:  # a second Ctrl-C does not wait
             raise KeyboardInterrupt
         self._interrupted = True
+
+
+def _from_all(array: np.ndarray) -> np.ndarray:
+    from jax.experimental.multihost_utils import process_allgather
+
+    try:
+        return process_allgather(array)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either for a lost peer
+        cause = str(error).partition("\n")[0]
+        raise ClusterError(
+            f"The contact with another process was lost ({cause}). See what that one printed, and "
+            "start all of them again."
+        ) from error
 
 
 def _encoded(value: object) -> Sent:

@@ -1,6 +1,7 @@
 import json
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -66,3 +67,19 @@ def start():
     for process in started:
         process.kill()
         process.wait()
+
+
+@pytest.fixture
+def port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture
+def job(port, monkeypatch):
+    """The options of one process of a job on the loopback interface."""
+    address = f"127.0.0.1:{port}"
+    monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", address)
+    monkeypatch.setenv("JAX_LOCAL_DEVICE_IDS", "0")  # with this too, JAX looks for no cluster
+    return lambda index, of=2: f"--coordinator {address} --processes {of} --process-id {index}"

@@ -1,7 +1,6 @@
 import csv
 import json
 import shutil
-import socket
 from pathlib import Path
 
 import pytest
@@ -110,23 +109,35 @@ def test_two_studies_cannot_share_a_file(cli):
         assert "Another study" in cli(STUDY).err
 
 
-def on_two_processes(start, command):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        job = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2 --process-id"
-    first, second = (p.finish() for p in [start(f"{command} {job} {i}") for i in range(2)])
+def test_the_lock_also_holds_where_there_is_no_flock(cli, monkeypatch):
+    monkeypatch.setattr("jaxbilevel._files.journal.fcntl", None)
+    with open_journal(Path("study.jsonl")):
+        assert "Another study" in cli(STUDY).err
+    with open_journal(Path("study.jsonl")) as journal:
+        assert journal.records == {}
+
+
+def test_a_study_respects_the_lock_of_a_released_version(cli):
+    fcntl = pytest.importorskip("fcntl")
+    with Path("study.jsonl").open("a+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        assert "Another study" in cli(STUDY).err
+
+
+def on_two_processes(start, job, command):
+    first, second = (p.finish() for p in [start(f"{command} {job(i)}") for i in range(2)])
     assert (first.status, second.status, second.out) == (0, 0, ""), first.err + second.err
     return first.json
 
 
-def test_two_processes_give_the_study_of_one(cli, start):
+def test_two_processes_give_the_study_of_one(cli, start, job):
     command = f"{STUDY} --method monte-carlo --train 20 --test 20 --json"
-    assert on_two_processes(start, command)["runs"] == 6
+    assert on_two_processes(start, job, command)["runs"] == 6
     cli(f"{command} -o alone.jsonl")
     assert answers() == answers("alone.jsonl")
 
 
-def test_two_processes_give_the_sampling_run_of_one(cli, start):
+def test_two_processes_give_the_sampling_run_of_one(cli, start, job):
     command = "solve diamond.json --costs signs.csv --method monte-carlo --train 3 --test 99 --json"
-    shared, alone = on_two_processes(start, command), cli(command).json
+    shared, alone = on_two_processes(start, job, command), cli(command).json
     assert shared | {"seconds": 0} == alone | {"seconds": 0}
