@@ -13,6 +13,7 @@ from jaxbilevel._data.sheet import Column, Sheet
 from jaxbilevel._data.vocabulary import MONEY, UNIT
 from jaxbilevel._model.errors import InputError
 
+_PLAIN = re.compile(r"-?[0-9]{1,99}(?:\.[0-9]*)?(?:e[-+]?[0-9]{1,2})?")
 _GROUP_MARKS = {".": ", '’\u00a0\u202f\u2009", ",": ". '’\u00a0\u202f\u2009"}
 _PATTERNS = {
     decimal: re.compile(
@@ -28,13 +29,15 @@ _DRESSED = re.compile(
     rf"\s*(?P<unit>{UNIT}|/\s*[^\W\d_]\w*)?(?P<end>\)?)"
 )
 _SIGNS = {"": "", "+": "", "-": "-", "()": "-"}
-_MINUS_SIGNS = str.maketrans("−–‑", "---")
+_PLAIN_SIGNS = str.maketrans("−–‑－＋．，％０１２３４５６７８９", "----+.,%0123456789")
 _INFINITY = re.compile(r"([-+]?)\s*(?:inf|infinity|infinite|∞)", re.IGNORECASE)
 _LONGEST_CELL = 400
 
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a finite number with either decimal mark."""
+    if _PLAIN.fullmatch(cell):
+        return True
     return any(math.isfinite(value_of(cell, mark)) for mark in ".,")
 
 
@@ -92,7 +95,7 @@ def complaint(cell: str) -> str:
 
 def _undressed(cell: str) -> tuple[str, str]:
     """The signed digits of a cell, and its unit."""
-    cell = cell.translate(_MINUS_SIGNS).removeprefix("'")
+    cell = cell.translate(_PLAIN_SIGNS).removeprefix("'")
     parts = _DRESSED.fullmatch(" ".join(cell.split())) if len(cell) < _LONGEST_CELL else None
     if not parts:
         return cell, ""

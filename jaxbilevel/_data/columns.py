@@ -237,7 +237,9 @@ def _unnamed_columns(sheet: Sheet, catalogue: Catalogue, others: list[int]) -> l
         raise _lack(sheet, catalogue, axis.names, others)
     doubtful = [k for k in others if _is_label(sheet, k) or vocabulary.weight_hint(sheet.titles[k])]
     for k in doubtful:
-        if _is_no_variable(sheet, k):
+        rest = [sheet.titles[j] for j in others if j != k]
+        is_odd = len(rest) > 1 and all(re.search(r"\d", title) for title in rest)
+        if is_odd or _is_no_variable(sheet, k):
             raise sheet.header_error(
                 f"{quoted(sheet.titles[k])} does not look like a variable, and without it the "
                 f"table has {axis.size - 1} columns of the {axis.size} that it needs. Add the "
@@ -266,5 +268,8 @@ def _is_no_variable(sheet: Sheet, k: int) -> bool:
         return _adds_up(sheet, k, _WHOLES["share"])
     if vocabulary.statistic_in(sheet.titles[k]):
         return True
-    steps = np.diff(rough_numbers(sheet.columns[k]))
-    return bool(np.isin(steps, (0, 1)).mean() >= 0.5 and (steps == 1).any())
+    numbers = rough_numbers(sheet.columns[k])
+    if (numbers > 1900).all() and (numbers % 1 == 0).all():  # years, or dates as numbers
+        return True
+    steps = np.diff(numbers)
+    return bool(np.isin(steps, (0, 1)).mean() > 0.5 and (steps == 1).any())

@@ -112,6 +112,8 @@ def _series_sheet(series: Frame, catalogue: Catalogue) -> Sheet | None:
     """One scenario if the labels are entries, or one entry if the series is named after it."""
     labels = [title_of(label) for label in series.index]
     if are_default(labels) or not any(map(catalogue.recognises, labels[:200])):
+        if series.index.nlevels > 1 and any(catalogue.recognises(str(v)) for v in series.index[0]):
+            return frame_sheet(series.to_frame("value"))  # a stacked frame
         if isinstance(series.name, str) and catalogue.recognises(series.name):
             return frame_sheet(series.to_frame())
         if catalogue.variables.size == 1 or series.index.dtype.kind != "O":
@@ -123,7 +125,8 @@ def _series_sheet(series: Frame, catalogue: Catalogue) -> Sheet | None:
 
 def _pandas_index(index: Frame) -> tuple[list[str], list[Column]]:
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
-    levels = [level for level in levels if level.name is not None or level.dtype.kind == "O"]
+    if index.nlevels == 1 and index.name is None and index.dtype.kind != "O" and index.is_unique:
+        return [], []  # it only numbers or dates the rows
     titles = ["" if level.name is None else title_of(level.name) for level in levels]
     return titles, [_pandas_column(level) for level in levels]
 

@@ -1,6 +1,5 @@
 """Finding the header of a file's table among titles, comments, units and footnotes."""
 
-import itertools
 import re
 from collections.abc import Sequence
 
@@ -28,8 +27,11 @@ def to_sheet(rows: list[Row], catalogue: Catalogue, decimal_mark: str) -> Sheet:
     titles = header.cells if header else []
     width = max(len(titles), *(len(row.cells) for row in body))
     check_sample_size(len(body), width)
-    columns = list(itertools.zip_longest(*(row.cells for row in body), fillvalue=""))
-    columns += [("",) * len(body)] * (width - len(columns))
+    cells: list[str] = []
+    for row in body:
+        cells += row.cells
+        cells += [""] * (width - len(row.cells))
+    columns = [cells[k::width] for k in range(width)]
     has_row_names = _has_row_names(header, body, columns[0])
     if header and has_row_names:
         titles = ["", *titles]
@@ -87,12 +89,20 @@ def _header_with_names(rows: list[Row], catalogue: Catalogue) -> int | None:
             break
         count = sum(map(catalogue.recognises, names))
         if len(names) < len(cells) and count < 2:
-            # Beside numbers, one name is a row's label, unless the numbers are names too.
-            count = n if is_complete and (n > 1 or count == 0) else 0
+            # Beside numbers, one name is a row's label, unless it is all there is to name.
+            is_header = is_complete and (n > 1 or count == 0 or _heads_numbers(rows, k, catalogue))
+            count = n if is_header else 0
         if count > most:
             best = k
             most = count
     return best
+
+
+def _heads_numbers(rows: list[Row], k: int, catalogue: Catalogue) -> bool:
+    """Whether a number stands below a name in row `k`."""
+    below = rows[k + 1].cells if k + 1 < len(rows) else []
+    pairs = zip(rows[k].cells, below, strict=False)
+    return any(catalogue.recognises(title) and is_number(cell) for title, cell in pairs)
 
 
 def _first_keyed_row(rows: list[Row], catalogue: Catalogue) -> tuple[int, int] | None:
@@ -198,7 +208,9 @@ def _without_remarks(header: Row | None, body: list[Row], catalogue: Catalogue) 
 
 
 def _holds_units(row: Row) -> bool:
-    cells = [cell for cell in row.cells if cell not in ("", "-")]
+    cells = [cell for cell in row.cells if cell.strip("-:")]
+    if not cells:  # a dash under each title, for no unit or as a rule
+        return sum(map(bool, row.cells)) > 1
     units = [cell for cell in cells if is_unit(cell) or re.fullmatch(r"\[\D*\]|\([^\d]*\)", cell)]
     return bool(units) and len(units) >= len(cells) - 1 and not any(map(is_number, cells))
 
@@ -219,7 +231,7 @@ def _has_row_names(header: Row | None, body: list[Row], first: Sequence[str]) ->
         return False
     if all(row.named for row in body) and not any("," in cell for cell in first):
         return True
-    if not header or not header.cells[0]:
+    if not header or not any(header.cells[:1]):
         return False
     last = [row.cells[-1] for row in body]
     return not holds_text(last) and (holds_text(first) or counts_rows(first, least=2))

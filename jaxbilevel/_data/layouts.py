@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxbilevel._data import vocabulary
 from jaxbilevel._data.addresses import Catalogue
-from jaxbilevel._data.cell_numbers import is_number
+from jaxbilevel._data.cell_numbers import is_number, rough_numbers
 from jaxbilevel._data.columns import counts_rows, holds_text
 from jaxbilevel._data.messages import listed, quoted
+from jaxbilevel._data.paraphrases import paraphrases_all
 from jaxbilevel._data.sheet import Column, Sheet, texts
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import check_sample_size
@@ -36,14 +37,15 @@ def widened(sheet: Sheet, catalogue: Catalogue) -> Sheet:
             keys = [f"{field}[{name}]" for field, name in zip(column, keys, strict=True)]
             others.remove(k)
             break
-    numeric = [k for k in others if _holds_values(sheet, k, key)]
+    entries = [title for title in keys if title and not _is_summary(title, catalogue)]
+    is_long = len(set(entries)) < len(entries)
+    numeric = [k for k in others if _holds_values(sheet, k, key, is_long)]
     if not numeric:
         raise sheet.header_error("the table lists variables, but has no column of values. Add one.")
-    entries = [title for title in keys if title and not _is_summary(title, catalogue)]
     has_fields = any(sheet.titles[k] in catalogue.axes for k in numeric if sheet.titles[k] != "A")
     has_fields &= not {"a", "B"} & set(sheet.titles)  # scenarios may be called a, b and c
     has_weights = any(vocabulary.is_weight_title(sheet.titles[k]) for k in numeric)
-    if len(set(entries)) < len(entries) or has_fields or has_weights:
+    if is_long or has_fields or has_weights:
         return _pivoted(sheet, catalogue, key, keys, others, numeric)
     return _transposed(sheet, key, keys, numeric)
 
@@ -69,21 +71,36 @@ def _key_column(sheet: Sheet, catalogue: Catalogue) -> int | None:
     if any(catalogue.recognises(title) for title in sheet.titles if not is_number(title)):
         return None
     for k, column in enumerate(sheet.columns[:8]):
-        if not isinstance(column, np.ndarray) and lists_entries(column[:_SAMPLED_ROWS], catalogue):
+        if (
+            isinstance(column, np.ndarray)
+            or np.isfinite(rough_numbers(column[:_SAMPLED_ROWS])).all()
+        ):
+            continue
+        if (
+            vocabulary.folded(sheet.titles[k]) == "scenario"
+            and len(sheet.titles) > catalogue.variables.size
+        ):
+            continue  # scenarios may be called after the variable that is dear in each
+        if lists_entries(column[:_SAMPLED_ROWS], catalogue) or paraphrases_all(column, catalogue):
             return k
     for k, title in enumerate(sheet.titles[:8]):
-        if vocabulary.folded(title) in vocabulary.KEY_TITLES:
+        if vocabulary.folded(title) in vocabulary.KEY_TITLES and holds_text(sheet.columns[k]):
             return k
     return None
 
 
-def _holds_values(sheet: Sheet, k: int, key: int) -> bool:
+def _holds_values(sheet: Sheet, k: int, key: int, is_long: bool) -> bool:
+    """Whether a column holds values, rather than numbers or dates that label the rows."""
+    column = sheet.columns[k]
     title = sheet.titles[k]
-    if k < sheet.n_index or holds_text(sheet.columns[k]):
+    if k < sheet.n_index or holds_text(column):
         return False
-    if not title:
-        return k > key or not (sheet.header_place or counts_rows(sheet.columns[k], least=2))
-    return not vocabulary.is_label_title(title)
+    is_label = vocabulary.is_label_title(title) if title else k < key
+    if is_long or (is_label and k < key and sheet.header_place):
+        return not is_label
+    # In a transposed table `day` may be a scenario, so there the numbers must look like labels.
+    looks_like_label = len(set(texts(column))) == 1 or counts_rows(column, least=2)
+    return not (looks_like_label and (is_label or (k < key and key < len(sheet.columns) - 1)))
 
 
 def _transposed(sheet: Sheet, key: int, keys: Sequence[str], scenarios: list[int]) -> Sheet:
@@ -116,7 +133,9 @@ def _pivoted(
     numeric: list[int],
 ) -> Sheet:
     weights = [k for k in numeric if _may_be_weights(sheet.titles[k])]
-    values = _value_columns(sheet, catalogue, [k for k in numeric if k not in weights] or weights)
+    values = _value_columns(
+        sheet, catalogue, key, [k for k in numeric if k not in weights] or weights
+    )
     weights = [k for k in weights if k not in values]
     is_entry = {title: bool(title) and not _is_summary(title, catalogue) for title in set(keys)}
     for row in (row for row, title in enumerate(keys) if not title):
@@ -160,14 +179,14 @@ def _may_be_weights(title: str) -> bool:
     return vocabulary.is_weight_title(title) or vocabulary.weight_hint(title) is not None
 
 
-def _value_columns(sheet: Sheet, catalogue: Catalogue, numeric: list[int]) -> list[int]:
+def _value_columns(sheet: Sheet, catalogue: Catalogue, key: int, numeric: list[int]) -> list[int]:
     fields = [k for k in numeric if sheet.titles[k] in catalogue.axes]
     titled = [k for k in numeric if vocabulary.VALUE_WORDS & set(vocabulary.words(sheet.titles[k]))]
     if fields and not titled:
         return fields
     if len(titled) == 1 and not fields:
         return titled
-    if len(numeric) == 1 or (len(numeric) == 2 and not sheet.header_place):
+    if len(numeric) == 1 or sum(k > key for k in numeric) == 1:
         return numeric[-1:]
     raise sheet.header_error(
         "the table lists a variable in several rows, so it needs one column of values, but it has "

@@ -8,13 +8,14 @@ costs or are the same in all titles.
 from collections.abc import Sequence
 
 from jaxbilevel._data.addresses import Catalogue, Match
+from jaxbilevel._data.cell_numbers import is_number
 from jaxbilevel._data.entries import Entry
 from jaxbilevel._data.messages import listed, quoted, warn
 from jaxbilevel._data.sheet import Sheet
 from jaxbilevel._data.vocabulary import VALUE_WORDS, is_unit, words
 
 _MOST_WORDS = 16
-_FILLERS = VALUE_WORDS | {"c", "x", "y", "of", "in", "per"}
+_FILLERS = VALUE_WORDS | {"c", "x", "y", "of", "in", "per", "sum"}
 
 
 def paraphrased(
@@ -25,10 +26,7 @@ def paraphrased(
     missing = set(range(len(names))) - {match.entry.index[0] for match in matches.values()}
     if not missing or not others:
         return {}
-    positions: dict[tuple[str, ...], int | None] = {}
-    for position, name in enumerate(names):
-        key = tuple(words(name))
-        positions[key] = None if key in positions else position
+    positions = _positions(names)
     found = {}
     surroundings = {}
     for k in others:
@@ -46,6 +44,26 @@ def paraphrased(
     if not matches and len(others) == len(names):
         _check_order(sheet, names, others, found)
     return {}
+
+
+def paraphrases_all(cells: Sequence[str], catalogue: Catalogue) -> bool:
+    """Whether a column is a list such as `coal price`, `gas price`, with a cell per variable."""
+    names = catalogue.variables.names
+    if len(names) < 2 or not 0 <= len(cells) - len(names) <= 2:
+        return False
+    positions = _positions(names)
+    found = (_name_within(words(cell), positions) for cell in cells if not is_number(cell))
+    plain = {inner[0] for inner in found if inner and all(map(_is_filler, inner[1]))}
+    return len(plain) == len(names)
+
+
+def _positions(names: Sequence[str]) -> dict[tuple[str, ...], int | None]:
+    """The position of each name by its words, or None where several have the same."""
+    positions: dict[tuple[str, ...], int | None] = {}
+    for position, name in enumerate(names):
+        key = tuple(words(name))
+        positions[key] = None if key in positions else position
+    return positions
 
 
 def _is_filler(word: str) -> bool:

@@ -12,7 +12,6 @@ A middle case between symmetric ones, such as low, average and high, is their me
 and stays.
 """
 
-import functools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -21,17 +20,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbilevel._data.cell_numbers import is_number, value_of
 from jaxbilevel._data.messages import quoted, warn
+from jaxbilevel._data.row_groups import Numbers, RowGroup
 from jaxbilevel._data.sheet import Sheet
 from jaxbilevel._data.vocabulary import Statistic, mentions_statistic, statistic_in
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.tolerances import NO_COINCIDENCE, ODD_COINCIDENCE, SUMMED_CELLS
+from jaxbilevel._model.tolerances import (
+    NO_COINCIDENCE,
+    ODD_COINCIDENCE,
+    ROUNDED_SHARES,
+    SUMMED_CELLS,
+)
 
 _SAMPLED_ROWS = 200
 _SAMPLED_COLUMNS = 200
 _MOST_ODD_LABELS = 3
-
-Numbers = Float[np.ndarray, "rows columns"]
 
 
 class _Claim(NamedTuple):
@@ -40,85 +44,6 @@ class _Claim(NamedTuple):
     label: str
     statistic: Statistic | None
     is_plain: bool
-
-
-class _Group:
-    """Rows that another one may sum up."""
-
-    def __init__(self, values: Numbers, weights: Float[np.ndarray, " rows"] | None) -> None:
-        self.values = values
-        self.weights = weights
-
-    @functools.cached_property
-    def sums(self) -> list[np.ndarray]:
-        return [self.values.sum(axis=0)]
-
-    @functools.cached_property
-    def means(self) -> list[np.ndarray]:
-        means = [self.values.mean(axis=0)]
-        if self.weights is not None:
-            means.append(self.weights @ self.values / self.weights.sum())
-        return means
-
-    @functools.cached_property
-    def others(self) -> dict[Statistic, list[np.ndarray]]:
-        variances = [self.values.var(axis=0, ddof=ddof) for ddof in (0, 1)]
-        count = np.full(self.values.shape[1], len(self.values))
-        return {
-            "sum": [],
-            "mean": [np.median(self.values, axis=0)],
-            "extreme": [self.values.min(axis=0), self.values.max(axis=0)],
-            "spread": [*variances, *np.sqrt(variances), count],
-        }
-
-    @functools.cached_property
-    def rounding(self) -> Float[np.ndarray, " columns"]:
-        """How far the sum of the numbers as shown may be from the sum that a program shows."""
-        step = _last_place(self.values[:_SAMPLED_ROWS]).min(axis=0)
-        return np.where(step < 1, step * np.sqrt(len(self.values)) / 2, 0)
-
-    def slack(self, row: Float[np.ndarray, " columns"], is_sum: bool) -> np.ndarray:
-        """The difference from a statistic that rounding explains."""
-        shown = np.minimum(_last_place(row), 1) / 2
-        return shown + self.rounding / (1 if is_sum else len(self.values)) + SUMMED_CELLS * abs(row)
-
-    def gives(self, row: Float[np.ndarray, " columns"], statistic: Statistic | None) -> bool:
-        """Whether each number of the row is such a statistic. A total may average some columns."""
-        if len(self.values) < 2:
-            return False
-        agrees = ~np.isfinite(row)
-        for total in self.sums if statistic in ("sum", None) else ():
-            agrees |= abs(row - total) <= self.slack(row, is_sum=True)
-        targets = self.means if statistic in ("sum", "mean", None) else []
-        for target in targets + (self.others[statistic] if statistic else []):
-            agrees |= abs(row - target) <= self.slack(row, is_sum=False)
-        return bool(agrees.all())
-
-    def chance(self, row: Float[np.ndarray, " columns"], is_sum: bool) -> float | None:
-        """The chance that a scenario is as near to the sum, or the mean, as this row, if it is."""
-        slack = self.slack(row, is_sum)
-        targets = self.sums if is_sum else self.means
-        if len(self.values) < 2 or not any((abs(row - t) <= slack).all() for t in targets):
-            return None
-        table = np.sort(np.vstack([self.values, row]), axis=0)
-        spread = table[-1] - table[0]
-        step = np.maximum(_last_place(table[:_SAMPLED_ROWS]).min(axis=0), 2 * slack)
-        # In 10, 20, 30 the last is the sum by design.
-        is_ladder = np.ptp(np.diff(table, axis=0), axis=0) <= SUMMED_CELLS * spread
-        telling = np.flatnonzero((row != 0) & ~is_ladder)
-        # Equal columns are one witness, and so are scenarios that are multiples of one another.
-        telling = telling[np.unique(abs(row[telling]), return_index=True)[1]]
-        shapes = self.values[:_SAMPLED_ROWS, telling] / row[telling]
-        if np.allclose(shapes, shapes[:, :1]):
-            return 1.0 if len(telling) > 1 else float(np.prod(step[telling] / spread[telling]))
-        if not is_sum:
-            spread = self.values.std(axis=0)
-        return float(np.prod(np.minimum(1, step[telling] / spread[telling])))
-
-    def is_symmetric(self) -> bool:
-        """Whether the rows lie in pairs about their mean."""
-        ordered = np.sort(self.values, axis=0)
-        return bool(np.allclose(ordered + ordered[::-1], 2 * self.means[0], equal_nan=True))
 
 
 def scenario_rows(
@@ -136,6 +61,9 @@ def scenario_rows(
         varying = np.argsort((values == values[0]).all(axis=0), kind="stable")
         values = values[:, varying[:_SAMPLED_COLUMNS]]
         claims = _claims(labels)
+        for row, claim in _weight_claims(values, weights).items():
+            if row not in claims or claims[row].statistic is None:
+                claims[row] = claim
         kept = np.ones(len(values), bool)
         kept[_labelled_summaries(sheet, claims, values, weights)] = False
         rows = np.flatnonzero(kept)
@@ -160,12 +88,23 @@ def _claims(labels: list[Sequence[str]]) -> dict[int, _Claim]:
     return dict(sorted(claims.items()))
 
 
+def _weight_claims(values: Numbers, weights: np.ndarray | None) -> dict[int, _Claim]:
+    """A row whose weight is the 1 or 100 that the other weights add up to may be their total."""
+    if weights is None or len(weights) < 3:
+        return {}
+    row = int(np.nan_to_num(weights).argmax())
+    others = np.nansum(weights) - weights[row]
+    if weights[row] not in (1, 100) or not np.isclose(others, weights[row], rtol=ROUNDED_SHARES):
+        return {}
+    return {row: _Claim(f"{weights[row]:g}", "sum", bool(np.isnan(values[row]).all()))}
+
+
 def _kind(label: str) -> str:
     return "empty" if not label else "numbered" if re.search(r"\d", label) else "word"
 
 
-def _group(values: Numbers, weights: np.ndarray | None, rows: np.ndarray) -> _Group:
-    return _Group(values[rows], None if weights is None else weights[rows])
+def _group(values: Numbers, weights: np.ndarray | None, rows: np.ndarray) -> RowGroup:
+    return RowGroup(values[rows], None if weights is None else weights[rows])
 
 
 def _labelled_summaries(
@@ -179,7 +118,7 @@ def _labelled_summaries(
     rest = _group(values, weights, unclaimed)
     # Subtotals stand below or above their run of rows.
     runs = np.split(unclaimed, np.flatnonzero(np.diff(unclaimed) > 1) + 1)
-    beside: dict[int, list[_Group]] = {}
+    beside: dict[int, list[RowGroup]] = {}
     for run in runs if len(runs) > 1 else ():
         for row in (run[0] - 1, run[-1] + 1):
             beside.setdefault(int(row), []).append(_group(values, weights, run))
@@ -255,12 +194,16 @@ def _unlabelled_summaries(
         rest = _group(values, weights, rows[~np.isin(rows, trial)])
         if any(_has_own_weight(weights, row) for row in trial):
             continue
-        chance = _chance_of(rest, values[trial])
+        chance, has_sum = _chance_of(rest, values[trial])
+        is_middle = not has_sum and chance < 1 and rest.is_symmetric()
+        if is_middle and trial != [rows[-1]]:
+            continue
         if trial[-1] not in (rows[0], rows[-1]):
             chance *= len(rows)
         # A row that is numbered or dated like the rest was meant as one of them.
-        is_numbered = any(_continues(column, trial[0], rows) for column in labels)
-        if chance < NO_COINCIDENCE and not is_numbered and not are_points:
+        is_numbered = any(_continues(column, trial[0], rows, has_sum) for column in labels)
+        is_plausible = is_numbered or is_middle or are_points
+        if chance < NO_COINCIDENCE and not is_plausible:
             return trial
         if chance < (NO_COINCIDENCE if is_numbered or are_points else ODD_COINCIDENCE):
             warn(
@@ -271,30 +214,25 @@ def _unlabelled_summaries(
     return []
 
 
-def _chance_of(rest: _Group, suspects: Numbers) -> float:
-    """The chance that scenarios look as much like summaries as these rows do."""
+def _chance_of(rest: RowGroup, suspects: Numbers) -> tuple[float, bool]:
+    """The chance that scenarios look as much like summaries as these, and whether one is a sum."""
     chances = []
+    has_sum = False
     for row in suspects:
         chance = rest.chance(row, is_sum=True)
-        if chance is None and (len(suspects) > 1 or not rest.is_symmetric()):
+        has_sum |= chance is not None
+        if chance is None:
             chance = rest.chance(row, is_sum=False)
         if chance is None:
-            return 1.0
+            return 1.0, False
         chances.append(chance)
-    return min(chances)
+    return min(chances), has_sum
 
 
-def _continues(labels: Sequence[str], row: int, rows: np.ndarray) -> bool:
-    """Whether the row's label differs from another's in its digits alone."""
-    other = rows[1] if row != rows[1] else rows[0]
-    patterns = {re.sub(r"\d+", "0", labels[k]) for k in (row, other)}
-    return len(patterns) == 1 and labels[row] != labels[other]
-
-
-def _last_place(numbers: np.ndarray) -> np.ndarray:
-    """The power of ten of each number's last digit that is not zero: 0.01 for 1.25, 10 for 30."""
-    places = np.zeros(numbers.shape)
-    for exponent in range(-8, 7):
-        scaled = numbers / 10.0**exponent
-        places[abs(scaled - np.round(scaled)) <= 4 * np.spacing(abs(scaled))] = 10.0**exponent
-    return places
+def _continues(labels: Sequence[str], row: int, rows: np.ndarray, is_sum: bool) -> bool:
+    """Whether the row's label differs from its neighbour's in its digits alone."""
+    label = labels[row]
+    other = labels[rows[1] if row == rows[0] else rows[np.searchsorted(rows, row) - 1]]
+    if is_number(label):  # an index may run on over a total
+        return not is_sum and abs(value_of(label, ".") - value_of(other, ".")) == 1
+    return label != other and re.sub(r"\d+", "0", label) == re.sub(r"\d+", "0", other)

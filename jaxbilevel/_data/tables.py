@@ -58,6 +58,9 @@ def _interpreted(sheet: Sheet, catalogue: Catalogue) -> tuple[list[Entry], Table
             is_bound[position] = True
             _fill_no_limit(sheet, columns[position], numbers[:, position], entry)
 
+    if weight_column is not None:
+        _fill_fractions(sheet, weight_column, numbers[:, -1])
+
     values = numbers[:, : len(entries)]
     weights = None if weight_column is None else numbers[:, -1]
     labels = sorted(set(range(len(sheet.columns))) - set(columns))
@@ -94,6 +97,13 @@ def _fill_no_limit(sheet: Sheet, k: int, bounds: Float[np.ndarray, " rows"], ent
     for row in np.flatnonzero(np.isnan(bounds)).tolist():
         if folded(sheet.text(row, k)) in _NO_LIMIT:
             bounds[row] = np.inf if entry.index[1] else -np.inf
+
+
+def _fill_fractions(sheet: Sheet, k: int, weights: Float[np.ndarray, " rows"]) -> None:
+    """Among weights, 1/3 is a fraction. Elsewhere it may be a date."""
+    for row in np.flatnonzero(np.isnan(weights)).tolist():
+        if parts := re.fullmatch(r"(\d{1,9}) ?/ ?([1-9]\d{0,8})", sheet.text(row, k)):
+            weights[row] = int(parts[1]) / int(parts[2])
 
 
 def _check_units(

@@ -51,8 +51,8 @@ _BESIDE_WEIGHTS = _word_set(
     """scenario scen sample case of occurrence relative rel normalized normalised in % pct percent
     per cent percentage fraction share factor value p w h hours days 0 1 100"""
 )
-_COUNTS = _word_set("frequency freq count counts occurrences häufigkeit fréquence frecuencia wt")
-_SHARES = _word_set("p pr pi π w chance share fraction proportion % pct percent percentage anteil")
+_COUNTS = _word_set("frequency freq count counts occurrences häufigkeit fréquence frecuencia w wt")
+_SHARES = _word_set("p pr pi π chance share fraction proportion % pct percent percentage anteil")
 _DURATIONS = _word_set("hours days duration")
 
 _PLAIN_LABEL = re.compile(

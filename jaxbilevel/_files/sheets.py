@@ -25,6 +25,8 @@ def split_text(
     text: str, is_title: Callable[[str], bool], delimiter: str | None = None
 ) -> tuple[list[Row], str]:
     """The rows of a delimited text, and the delimiter."""
+    if "```" in text:  # the fence around a table that was copied from Markdown
+        text = re.sub(r"(?m)^```\w*$", "", text)
     if declared := re.match(r'"?sep=(.)"?[ ,;]*(?=\n)', text, re.IGNORECASE):  # as Excel reads it
         delimiter, text = declared[1], text[declared.end() :]
     delimiter = delimiter or _detect_delimiter(text)
@@ -137,7 +139,7 @@ def _cell_text(value: object) -> str:
 
 
 def _trimmed(cells: Iterable[str]) -> list[str]:
-    trimmed = [cell.strip() for cell in cells]
+    trimmed = list(map(str.strip, cells))
     while trimmed and not trimmed[-1]:
         trimmed.pop()
     return trimmed

@@ -46,6 +46,9 @@ def load(tmp_path):
         "variable,low,high\nwind,20,28\ncoal,30,10\ngas,25,35",
         "Bids\n\n,2023,2024\nwind,20,28\ncoal,30,10\ngas,25,35",
         "fuel,unit,a,b\nwind,EUR,20,28\ncoal,EUR,30,10\ngas,EUR,25,35\nTotal,EUR,75,73",
+        "fuel,day,night\nwind price,20,28\ncoal price,30,10\ngas price,25,35",
+        "k,fuel,eur\n1,coal,30\n1,gas,25\n1,wind,20\n2,coal,10\n2,gas,35\n2,wind,28",
+        "```csv\ncoal,gas,wind\n-,-,-\n３０,25,20\n10,35,28\n```",
         "wind,20,28\ncoal,30,10\ngas,25,35",
         '"V1" "V2"\n"wind" 20 28\n"coal" 30 10\n"gas" 25 35',
         "scenario,variable,value\n1,coal,30\n2,coal,10\n2,gas,35\n1,gas,25\n1,wind,20\n2,wind,28",
@@ -91,6 +94,7 @@ def test_variables_without_names(load, text):
         f"{HEAD}\n{BODY}40,60,48",
         f"{HEAD}\n{BODY}Total,60,48",
         f"{BODY}40,60,48",
+        f",{HEAD},Total\n0,30,25,20,75\n1,10,35,28,73\n2,40,60,48,148",
         "variable,a,b,Total\ncoal,30,10,40\ngas,25,35,60\nwind,20,28,48",
     ],
 )
@@ -167,12 +171,27 @@ def test_weights_in_other_layouts(load, text):
     assert (scenarios.c.tolist(), scenarios.weights.tolist()) == (COSTS, [9, 1])
 
 
+@pytest.mark.parametrize("last", ["28,26,20.8,1", ",,,100%", "40,60,48,1"])
+def test_a_row_that_totals_the_weights(load, last):
+    with pytest.warns(jb.BilevelWarning, match="left out"):
+        scenarios = load(f"{HEAD},prob\n30,25,20,9/10\n10,35,28,0.1\n{last}")
+    assert (scenarios.c.tolist(), scenarios.weights.tolist()) == (COSTS, [0.9, 0.1])
+
+
+def test_one_variable_beside_a_numbered_column(tmp_path):
+    with pytest.warns(jb.BilevelWarning, match="'2024'.* ignored"):
+        table = read_table(write(tmp_path, "t.csv", "2024,coal\n7,30\n5,10"), ["coal"])
+    assert table.values.tolist() == [[30], [10]]
+
+
 def test_accountants_numbers(load):
     text = f'{HEAD}\n($30.00),-$25,"$1,234"\n$ -,35-,(28)'
     assert load(text).c.tolist() == [[-30, -25, 1234], [0, -35, -28]]
 
 
 def test_what_is_assumed_is_said(load):
+    with pytest.warns(jb.BilevelWarning, match="average of the rest, and is kept"):
+        assert len(load(f"{HEAD}\n30.2,25,20\n10,35,28.4\n20.1,30,24.2")) == 3
     with pytest.warns(jb.BilevelWarning, match="different units"):
         load(f"coal (EUR/MWh),gas (ct/kWh),wind\n{BODY}")
     with pytest.warns(jb.BilevelWarning, match="end above line 4"):
@@ -186,6 +205,7 @@ def test_what_is_assumed_is_said(load):
     [
         (f"{MONTHS}Total,41,70,48", "line 4: .*'Total' looks like a summary"),
         ("hour,c1,c2\n0,30,25\n1,10,35", "'hour' does not look like a variable"),
+        ("year,c1,c2\n2020,30,25\n2025,10,35", "'year' does not look like a variable"),
         ("c1,c2,p\n30,25,0.9\n10,35,0.1", "'p' does not look like a variable"),
         (f"{HEAD}\n$30,25,20\n€10,35,28", "line 3, column 1.* another unit"),
         (f"{HEAD}\n$30k,25,20", r"'\$30k' is not a finite number"),
