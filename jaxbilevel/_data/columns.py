@@ -209,9 +209,9 @@ def _without_index(sheet: Sheet, columns: list[int], n: int) -> list[int]:
 
 def _untitled_columns(sheet: Sheet, catalogue: Catalogue) -> list[int]:
     n = catalogue.variables.size
-    columns = list(range(len(sheet.columns)))
+    columns = list(range(sheet.n_index, len(sheet.columns)))
     if len(columns) != n:
-        columns = [k for k in columns[sheet.n_index :] if not holds_text(sheet.columns[k])]
+        columns = [k for k in columns if not holds_text(sheet.columns[k])]
         columns = _without_index(sheet, columns, n)
     if len(columns) == n:
         return columns
@@ -239,7 +239,7 @@ def _unnamed_columns(sheet: Sheet, catalogue: Catalogue, others: list[int]) -> l
     for k in doubtful:
         rest = [sheet.titles[j] for j in others if j != k]
         is_odd = len(rest) > 1 and all(re.search(r"\d", title) for title in rest)
-        if is_odd or _is_no_variable(sheet, k):
+        if is_odd or _is_no_variable(sheet, k, others):
             raise sheet.header_error(
                 f"{quoted(sheet.titles[k])} does not look like a variable, and without it the "
                 f"table has {axis.size - 1} columns of the {axis.size} that it needs. Add the "
@@ -260,15 +260,17 @@ def _unnamed_columns(sheet: Sheet, catalogue: Catalogue, others: list[int]) -> l
     return others
 
 
-def _is_no_variable(sheet: Sheet, k: int) -> bool:
-    """Whether the numbers bear out a title that suggests a label or a weight."""
+def _is_no_variable(sheet: Sheet, k: int, others: list[int]) -> bool:
+    """Whether the numbers bear out a title that suggests a label, a weight or a total."""
     if sheet.n_rows < 2:
         return False
     if vocabulary.weight_hint(sheet.titles[k]):
         return _adds_up(sheet, k, _WHOLES["share"])
-    if vocabulary.statistic_in(sheet.titles[k]):
-        return True
     numbers = rough_numbers(sheet.columns[k])
+    if vocabulary.statistic_in(sheet.titles[k]):
+        total = sum(rough_numbers(sheet.columns[j]) for j in others if j != k)
+        counts = (1, max(1, len(others) - 1))
+        return any(np.allclose(numbers * count, total, rtol=ROUNDED_SHARES) for count in counts)
     if (numbers > 1900).all() and (numbers % 1 == 0).all():  # years, or dates as numbers
         return True
     steps = np.diff(numbers)

@@ -32,7 +32,8 @@ def to_sheet(rows: list[Row], catalogue: Catalogue, decimal_mark: str) -> Sheet:
         cells += row.cells
         cells += [""] * (width - len(row.cells))
     columns = [cells[k::width] for k in range(width)]
-    has_row_names = _has_row_names(header, body, columns[0])
+    has_room = header is not None or width > catalogue.variables.size
+    has_row_names = has_room and _has_row_names(header, body, columns[0])
     if header and has_row_names:
         titles = ["", *titles]
     if header:

@@ -47,7 +47,8 @@ def _interpreted(sheet: Sheet, catalogue: Catalogue) -> tuple[list[Entry], Table
     if not sheet.n_rows:
         raise InputError("The table has no rows of numbers. Give at least one.")
     sheet = widened(sheet, catalogue)
-    matches, weight_column = find_roles(sheet, catalogue)
+    with np.errstate(all="ignore"):  # an infinite cell is refused below, with its place
+        matches, weight_column = find_roles(sheet, catalogue)
     entries = [match.entry for match in matches.values()]
     columns = [*matches] if weight_column is None else [*matches, weight_column]
     check_sample_size(sheet.n_rows, len(columns))

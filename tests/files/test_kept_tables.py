@@ -206,6 +206,7 @@ def test_what_is_assumed_is_said(load):
         (f"{MONTHS}Total,41,70,48", "line 4: .*'Total' looks like a summary"),
         ("hour,c1,c2\n0,30,25\n1,10,35", "'hour' does not look like a variable"),
         ("year,c1,c2\n2020,30,25\n2025,10,35", "'year' does not look like a variable"),
+        ("a,b,Total\n30,25,55\n10,35,45", "'Total' does not look like a variable"),
         ("c1,c2,p\n30,25,0.9\n10,35,0.1", "'p' does not look like a variable"),
         (f"{HEAD}\n$30,25,20\n€10,35,28", "line 3, column 1.* another unit"),
         (f"{HEAD}\n$30k,25,20", r"'\$30k' is not a finite number"),

@@ -227,6 +227,8 @@ def test_a_frame_of_costs_is_read_by_name(pd):
         assert as_sample(PROBLEM, with_total).c.tolist() == costs
     with pytest.warns(jb.BilevelWarning, match="are taken as"):
         assert as_sample(PROBLEM, pd.DataFrame(costs, columns=[*"pqr"])).c.tolist() == costs
+    with pytest.raises(jb.InputError, match="2 columns, but it needs 3"):
+        as_sample(PROBLEM, pd.DataFrame(costs).set_index(2))
     assert as_sample(PROBLEM, frame.iloc[1]).c.tolist() == costs[1:]
     assert as_sample(PROBLEM, pd.Series([1, 2, 3])).c.tolist() == costs[:1]
     with pytest.raises(jb.InputError, match="row 1, column 'gas': the cell is empty"):
