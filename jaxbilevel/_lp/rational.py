@@ -132,6 +132,7 @@ class _Simplex:
         common = math.lcm(*(row[-1] for _, row in used))
         reduced = [whole[k] * common for k in self.nonbasic]
         for coefficient, row in used:
+            clock.check_time()
             factor = coefficient * (common // row[-1])
             reduced = [total + factor * entry for total, entry in zip(reduced, row, strict=False)]
         return [*reduced, common]
@@ -169,11 +170,11 @@ class _Simplex:
                 i, shortfall, limit = min(violated, key=lambda found: self.basic[found[0]])
             else:
                 i, shortfall, limit = max(violated, key=self._distance_in_bits)
-            j = self._dual_ratio_test(self.rows[i], 1 if shortfall > 0 else -1)
-            if j is None:
+            entering = self._dual_ratio_test(self.rows[i], 1 if shortfall > 0 else -1)
+            if entering is None:
                 return False
-            stalled = 0 if self.costs[-1][j] else stalled + 1
-            self._pivot(i, j, limit)
+            stalled = 0 if self.costs[-1][entering] else stalled + 1
+            self._pivot(i, entering, limit)
         del self.costs[1:]
         return True
 
@@ -243,7 +244,6 @@ class _Simplex:
 
     def _pivot(self, i: int, j: int, limit: int) -> None:
         """Exchange the basic variable of row i, which goes to `limit`, for the nonbasic j."""
-        clock.check_time()
         old = self.rows[i]
         sign = 1 if old[j] > 0 else -1
         solved = [-sign * entry for entry in old]
@@ -253,6 +253,7 @@ class _Simplex:
         self.point[j] = limit
         for k, row in enumerate(self.rows):
             if row[j]:
+                clock.check_time()  # with long numbers, one pivot can take seconds
                 self.rows[k] = solved if k == i else _substituted(row, j, solved)
                 self.numerators[k] = self._numerator(self.rows[k])
         self.costs = [_substituted(row, j, solved) if row[j] else row for row in self.costs]
@@ -271,6 +272,7 @@ def _substituted(row: _Row, j: int, solved: _Row) -> _Row:
 
 
 def _over_one_denominator(numbers: Iterable[Rational]) -> _Row:
+    clock.check_time()
     pairs = [number.as_integer_ratio() for number in numbers]
     common = math.lcm(*(denominator for _, denominator in pairs))
     return [*(numerator * (common // denominator) for numerator, denominator in pairs), common]

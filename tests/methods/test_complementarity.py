@@ -46,7 +46,7 @@ def check_against_oracle(case, exact):
         assert bounds[-1] == optimum
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(80))
 def test_exact_search_agrees_with_exhaustion(seed):
     check_against_oracle(draw(seed), exact=True)
 

@@ -16,7 +16,7 @@ from jaxtyping import Shaped
 from jaxbilevel._linear.scaling import cost_sizes
 from jaxbilevel._lp.highs import Answer, Model, Verdict
 from jaxbilevel._lp.rational import Rational, RationalProgram, Vertex
-from jaxbilevel._model import tolerances
+from jaxbilevel._model import clock, tolerances
 from jaxbilevel._model.arrays import ArrayLike
 from jaxbilevel._model.errors import NumericalError
 from jaxbilevel._model.matrices import Matrix, Sparse, to_sparse
@@ -155,6 +155,7 @@ def as_written(number: float) -> Rational:
     """The number that was probably meant: 1/3, or 3/10 for 3 × 0.1, and not a binary fraction."""
     if number.is_integer() and abs(number) < 2**53:
         return int(number)
+    clock.check_time()  # a large matrix takes seconds to read
     binary = Fraction(number)
     allowed = Fraction(tolerances.FEW_ULPS) * abs(binary)
     decimal = Fraction(f"{number:.{_WRITTEN_DIGITS}g}")

@@ -44,7 +44,7 @@ def check_followers(
 def ray_error(direction: Vector, names: Sequence[str], arithmetic: Arithmetic) -> UnboundedError:
     """The error for a ray of the bilevel problem, along which x moves in this direction."""
     moving = np.flatnonzero(abs(direction) > arithmetic.slack * abs(direction).max(initial=0))
-    moves = [f"{names[j]} {'rises' if direction[j] > 0 else 'falls'}" for j in moving]
+    moves = [f"{names[j]} {'rises' if direction[j] > 0 else 'falls'}" for j in moving.tolist()]
     return UnboundedError(
         "The problem is unbounded: from a feasible decision, the leader's objective improves "
         f"without limit as {_listed(moves)}. Variables are free by default: set x_bounds."

@@ -140,7 +140,7 @@ def _feasible_floats(
         (value, math.nextafter(value, -math.inf if error > 0 else math.inf)) if error else (value,)
         for value, error in zip(nearest.tolist(), errors, strict=True)
     ]
-    allowed = tolerances.SEARCH_GAP * max(1, abs(point.loss))
+    allowed = tolerances.SEARCH_GAP * max(1, abs(float(point.loss)))
     for floats in itertools.islice(itertools.product(*choices), _MOST_ROUNDINGS):
         if evaluate(np.array(list(map(Fraction, floats)), object)).loss - point.loss <= allowed:
             return np.array(floats)

@@ -50,8 +50,8 @@ class Tree:
         self._least_pruned: Number = math.inf
         self._cutoff: Number = math.inf
         self.evaluator = Evaluator(levels, self._relaxation.weights, arithmetic)
-        self.on_point: Callable[[Evaluation], None] = lambda evaluation: None
-        self.on_bound: Callable[[Number], None] = lambda bound: None
+        self.on_point: Callable[[Evaluation], object] = lambda evaluation: None
+        self.on_bound: Callable[[Number], object] = lambda bound: None
         self.best: Evaluation | None = None
         self.bound: Number = -math.inf
         self.nodes = 0
@@ -95,7 +95,7 @@ class Tree:
             self.best = evaluation
             self._cutoff = evaluation.loss
             if gap := self._arithmetic.gap:
-                self._cutoff -= gap * max(self._least_scale, abs(evaluation.loss))
+                self._cutoff -= gap * max(self._least_scale, abs(float(evaluation.loss)))
             self.on_point(evaluation)
         return evaluation
 
