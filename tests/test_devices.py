@@ -14,17 +14,20 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxbilevel as jb
 
 AXES = {"auto": AxisType.Auto, "explicit": AxisType.Explicit, "manual": AxisType.Explicit}
-KERNELS = ("table", "simplex", "respond")
+KERNELS = ("table", "simplex", "respond", "distribution", "outcomes")
 
 
 def kernel_answers(axis_types):
     """Each kernel on more points than one chunk holds, and on how many shards its result is."""
     problem, rng = jb.instances.dense(2, 3, 6), np.random.default_rng(0)
     costs, points = rng.normal(size=(8, 3)), rng.uniform(-1, 1, (2404, 2))
+    scenarios = jb.Scenarios(c=costs[:2], b=[problem.b, 2 * problem.b])
     kernels = {
         "table": jax.value_and_grad(jb.objective(problem, costs)),
         "simplex": jax.value_and_grad(jb.objective(problem, costs, max_pieces=0)),
         "respond": lambda x: jb.respond(problem, x, costs[0]).y,
+        "distribution": jax.value_and_grad(jb.objective(problem, jb.Sphere(3))),
+        "outcomes": lambda x: jb.outcomes(problem, scenarios, x).prices.sum(0),
     }
     answers = {}
     for axes in axis_types:

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec as P
+
+from jaxbilevel._model.arrays import Array, PyTree
 
 _ACCELERATOR_MEMORY_SHARE = 1 / 16  # a chunk's temporaries are several times its state
 _ASSUMED_ACCELERATOR_BYTES = 8 << 30
@@ -40,7 +41,7 @@ def slices(count: int, size: int) -> list[slice]:
     return [slice(start, start + max(1, size)) for start in range(0, count, max(1, size))]
 
 
-def map_chunks(block: Callable[[Any], Any], lanes: Any, size: int) -> Any:
+def map_chunks(block: Callable[[PyTree], PyTree], lanes: PyTree, size: int) -> PyTree:
     """Apply `block`, which works on a leading lane axis, to `size` lanes at a time."""
     n = len(jax.tree.leaves(lanes)[0])
     if n <= size:
@@ -64,14 +65,14 @@ def map_chunks(block: Callable[[Any], Any], lanes: Any, size: int) -> Any:
     return jax.tree.map(join, jax.lax.map(block, jax.tree.map(split, lanes)))
 
 
-def flattened(run: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def flattened(run: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
     """Make a `vmap` over the lanes of `run(shared, lanes)` lengthen their axis, at any depth.
 
     It would otherwise widen every chunk that `run` forms.
     """
     flattening = custom_vmap(run)
 
-    def run_batch(batched: Any, shared: Any, lanes: Any) -> Any:
+    def run_batch(batched: PyTree, shared: PyTree, lanes: PyTree) -> PyTree:
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
             return jax.vmap(run, axes)(shared, lanes)
@@ -86,7 +87,7 @@ def flattened(run: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         return jax.tree.map(lambda a: a.reshape(n, inner, *a.shape[1:]), flattening(shared, flat))
 
     @flattening.def_vmap
-    def rule(_: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    def rule(_: int, batched: PyTree, *arguments: PyTree) -> tuple[PyTree, PyTree]:
         result = _per_device(
             functools.partial(run_batch, tuple(batched)), tuple(batched), arguments
         )
@@ -96,8 +97,8 @@ def flattened(run: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 
 def chunked(
-    block: Callable[[Any, Any], Any], size: Callable[[Any], int]
-) -> Callable[[Any, Any], Any]:
+    block: Callable[[PyTree, PyTree], PyTree], size: Callable[[PyTree], int]
+) -> Callable[[PyTree, PyTree], PyTree]:
     """Make `block(shared, lanes)` run in chunks of `size(shared)`, under any depth of `vmap`."""
     return flattened(
         lambda shared, lanes: map_chunks(functools.partial(block, shared), lanes, size(shared))
@@ -113,12 +114,14 @@ def lookup(table: jax.Array, index: jax.Array) -> jax.Array:
     return take_rows(table, index)
 
 
-def take_rows(table: Any, index: Any) -> jax.Array:
+def take_rows(table: Array, index: Array) -> jax.Array:
     """`table[index]` without JAX's checks. The indices must be in range and not negative."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _per_device(function: Callable[..., Any], batched: Any, arguments: tuple[Any, ...]) -> Any:
+def _per_device(
+    function: Callable[..., PyTree], batched: PyTree, arguments: tuple[PyTree, ...]
+) -> PyTree:
     """Where a batch lies on a mesh, each device loops over its share, with no communication."""
     example = _first_batched(batched, arguments)
     sharding = jax.typeof(example).sharding
@@ -134,6 +137,6 @@ def _per_device(function: Callable[..., Any], batched: Any, arguments: tuple[Any
     )(*arguments)
 
 
-def _first_batched(batched: Any, tree: Any) -> Any:
+def _first_batched(batched: PyTree, tree: PyTree) -> PyTree:
     pairs = zip(jax.tree.leaves(batched), jax.tree.leaves(tree), strict=True)
     return next(leaf for is_batched, leaf in pairs if is_batched)

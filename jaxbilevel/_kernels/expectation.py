@@ -1,18 +1,18 @@
 """The leader's objective under a distribution of costs, as a callable pytree."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.chunks import chunked
 from jaxbilevel._kernels.labels import Frame, Polytopes, product, values_at
 from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import as_point, in_precision_of
+from jaxbilevel._model.arrays import Array, ArrayLike, as_point, in_precision_of
 from jaxbilevel._model.risk import CVaR
 
 _STATIC = {"static": True}
@@ -30,15 +30,15 @@ class WeightedPieces(NamedTuple):
     """The vertex maps with their probabilities, in the reduced x. They share few polytopes."""
 
     polytopes: Polytopes
-    polytope: Int[Any, " pieces"]
-    probabilities: Float[Any, " pieces"]
-    losses: Float[Any, "pieces nx+1"]
+    polytope: Int[Array, " pieces"]
+    probabilities: Float[Array, " pieces"]
+    losses: Float[Array, "pieces nx+1"]
     """The leader's whole loss, `d_x·x` and the offset included."""
-    sums: Float[Any, "polytopes nx+2"]
+    sums: Float[Array, "polytopes nx+2"]
     """Over the pieces of each polytope: the weighted losses, then the probabilities."""
-    interior: Float[Any, " nx"]
+    interior: Float[Array, " nx"]
     """A point of the leader's set on no wall."""
-    outwards: Float[Any, " planes"]
+    outwards: Float[Array, " planes"]
     """±1 for a plane that bounds the leader's set: the sign of a shift that widens it. Else 0."""
 
 
@@ -51,9 +51,9 @@ class Expectation:
     """
 
     _pieces: WeightedPieces
-    _maps: Float[Any, "pieces user_ny user_nx+1"]
+    _maps: Float[Array, "pieces user_ny user_nx+1"]
     _frame: Frame
-    _error: Float[Any, ""]
+    _error: Float[Array, ""]
     _sign: float = dataclasses.field(metadata=_STATIC)
     _risk: CVaR | None = dataclasses.field(metadata=_STATIC)
     _integer: tuple[bool, ...] = dataclasses.field(metadata=_STATIC)
@@ -63,11 +63,11 @@ class Expectation:
         """An estimated bound on the error of a value: 0 from closed forms, else quasi-random."""
         return float(self._error)
 
-    def __call__(self, x: Any) -> Float[Array, ""]:
+    def __call__(self, x: ArrayLike) -> Float[Array, ""]:
         """θ(x), in the precision of `x`."""
         return _value(self, as_point("x", x, len(self._integer)))
 
-    def belief(self, x: Any) -> Belief:
+    def belief(self, x: ArrayLike) -> Belief:
         """The vertices of the follower's set at x, and the probability that each is chosen.
 
         The shapes do not depend on x, so select with `probabilities > 0`. On a wall, vertices
@@ -75,7 +75,7 @@ class Expectation:
         """
         return _belief(self, as_point("x", x, len(self._integer)))
 
-    def centroid(self, x: Any) -> Float[Array, " ny"]:
+    def centroid(self, x: ArrayLike) -> Float[Array, " ny"]:
         """The follower's expected answer at x, or NaN outside the leader's set."""
         vertices, probabilities = self.belief(x)
         return jnp.where(probabilities.sum() > 0, product(probabilities, vertices), jnp.nan)
@@ -94,7 +94,7 @@ def pieces_of(theta: Expectation) -> WeightedPieces:
 
 def _chamber(
     pieces: WeightedPieces, points: Float[Array, "points nx"], allowed: Float[Array, " points"]
-) -> tuple[Bool[Array, "polytopes points"], Bool[Any, " points"], Bool[Any, " points"]]:
+) -> tuple[Bool[Array, "polytopes points"], Bool[Array, " points"], Bool[Array, " points"]]:
     """The label of one chamber at each point; whether it is inside; and whether that label is sure.
 
     On a wall the pieces of both sides hold a point, so it takes a tiny step inwards. The step
@@ -105,7 +105,7 @@ def _chamber(
     # In a sliver, no short step would bring back a point that rounding has put outside.
     widening = 2 * pieces.outwards[:, None] * allowed[None]
 
-    def attempt(state: Any) -> Any:
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, held, done = state
         moved = points + step * (pieces.interior[None] - points)
         trial = pieces.polytopes.excess(moved, widening) < 0
@@ -114,19 +114,24 @@ def _chamber(
         return step * _STEP_GROWTH, held, done | (abs(total - 1) <= tolerance)
 
     step = jnp.asarray(tolerances.FIRST_INWARD_STEP[points.dtype.itemsize], points.dtype)
-    start = step, jnp.zeros((len(pieces.sums), len(points)), bool), ~inside
+    # Made from the points, it varies as they do, should `shard_map` ask.
+    nowhere = jnp.zeros_like(inside, shape=(len(pieces.sums), len(points)))
+    start = step, nowhere, ~inside
     _, held, sure = jax.lax.while_loop(
         lambda s: ~s[2].all() & (s[0] < tolerances.LAST_INWARD_STEP), attempt, start
     )
     return held, inside, sure
 
 
-def _affine_pieces(theta: Expectation, lanes: Any) -> tuple[Float[Array, "points nx+1"], Any]:
-    """θ as an affine map that holds at each point, and whether the point is inside."""
-    pieces, (points, allowed) = theta._pieces, lanes
+def _values_and_slopes(
+    theta: Expectation, x: Float[Array, "points user_nx"]
+) -> tuple[Float[Array, " points"], Float[Array, "points user_nx"]]:
+    """The loss and its gradient at each point: infinity and zero outside the feasible set."""
+    pieces = theta._pieces
+    points, allowed, in_frame = jax.vmap(theta._frame.enter)(x)
     held, inside, sure = _chamber(pieces, points, allowed)
 
-    def at_risk(point: Any, label: Any) -> Any:
+    def at_risk(point: Array, label: Array) -> Array:
         weights = jnp.where(label[pieces.polytope], pieces.probabilities, 0)
         shares = risk_weights(values_at(pieces.losses, point)[:, None], weights, theta._risk)
         return product(shares[:, 0], pieces.losses)
@@ -135,7 +140,26 @@ def _affine_pieces(theta: Expectation, lanes: Any) -> tuple[Float[Array, "points
         maps = product(held.T.astype(points.dtype), pieces.sums[:, :-1])
     else:
         maps = jax.vmap(at_risk)(points, held.T)
-    return jnp.where(sure[:, None], maps, jnp.nan), inside
+    maps = jnp.where(sure[:, None], maps, jnp.nan)
+    inside &= in_frame
+    if any(theta._integer):
+        whole = x[:, np.flatnonzero(theta._integer)]
+        inside &= (abs(whole - jnp.round(whole)) <= tolerances.INTEGRALITY).all(1)
+    values = jnp.where(inside, (maps[:, :-1] * points).sum(1) + maps[:, -1], jnp.inf)
+    slopes = product(maps[:, :-1], theta._frame.x_inverse[:, :-1])
+    return jnp.where(jnp.isnan(x).any(1), jnp.nan, values), jnp.where(inside[:, None], slopes, 0)
+
+
+def _labels(
+    theta: Expectation, x: Float[Array, "points user_nx"]
+) -> tuple[Bool[Array, "points pieces"], Float[Array, "points pieces"]]:
+    """Which pieces give a vertex at each point, and their probabilities."""
+    pieces = theta._pieces
+    points, allowed, inside = jax.vmap(theta._frame.enter)(x)
+    held, _, sure = _chamber(pieces, points, allowed)
+    labels = inside[:, None] & held[pieces.polytope].T
+    probabilities = jnp.where(sure[:, None], pieces.probabilities[None], jnp.nan)
+    return labels, jnp.where(labels, probabilities, 0)
 
 
 def _points_per_chunk(theta: Expectation) -> int:
@@ -145,27 +169,22 @@ def _points_per_chunk(theta: Expectation) -> int:
     )
 
 
-_in_chunks = chunked(_affine_pieces, _points_per_chunk)
+# All that gathers or loops runs in these, where each device sees just its own share of the points.
+_values_in_chunks = chunked(_values_and_slopes, _points_per_chunk)
+_labels_in_chunks = chunked(_labels, _points_per_chunk)
 
 
 @jax.jit
-def _value(theta: Expectation, x: Any) -> Float[Array, ""]:
+def _value(theta: Expectation, x: Float[Array, " nx"]) -> Float[Array, ""]:
     x, theta = in_precision_of(x, theta)
-    point, allowed, inside = theta._frame.enter(x)
-    maps, found = _in_chunks(*jax.lax.stop_gradient((theta, (point[None], allowed[None]))))
-    inside &= found[0]
-    if any(theta._integer):
-        whole = x[np.flatnonzero(theta._integer)]
-        inside &= (abs(whole - jnp.round(whole)) <= tolerances.INTEGRALITY).all()
-    value = jnp.where(inside, values_at(maps[0], point), jnp.inf)
-    return theta._sign * jnp.where(jnp.isnan(x).any(), jnp.nan, value)
+    fixed = jax.lax.stop_gradient(x)
+    values, slopes = _values_in_chunks(jax.lax.stop_gradient(theta), fixed[None])
+    change = jnp.where(jnp.isfinite(fixed), x - fixed, 0)  # zero, but for its derivative
+    return theta._sign * (values[0] + (slopes[0] * change).sum())
 
 
 @jax.jit
-def _belief(theta: Expectation, x: Any) -> Belief:
+def _belief(theta: Expectation, x: Float[Array, " nx"]) -> Belief:
     x, theta = in_precision_of(x, theta)
-    pieces, (point, allowed, inside) = jax.lax.stop_gradient((theta._pieces, theta._frame.enter(x)))
-    held, _, sure = _chamber(pieces, point[None], allowed[None])
-    label = inside & held[pieces.polytope, 0]
-    probabilities = jnp.where(label, jnp.where(sure[0], pieces.probabilities, jnp.nan), 0)
-    return Belief(jnp.where(label[:, None], values_at(theta._maps, x), 0), probabilities)
+    labels, probabilities = _labels_in_chunks(*jax.lax.stop_gradient((theta, x[None])))
+    return Belief(jnp.where(labels[0, :, None], values_at(theta._maps, x), 0), probabilities[0])

@@ -150,6 +150,9 @@ def scaled_followers(
         shifted = _shifted(actual, matrix, x_origin, Stack(rows, columns))
         sizes = _shifted(typical, matrix, x_origin, Stack(rows, columns)) if known else shifted
         row_scale, y_scale = _scales(sizes, matrix, problem.x_bounds - x_origin[:, None])
+        # An added variable has no unit of its own, and must not set that of the tolerances.
+        xp = namespace(y_scale)
+        y_scale = xp.where(columns < problem.ny, y_scale, y_scale.max(1, keepdims=True))
         limits = _scaled_limits(shifted, row_scale, y_scale)
         matrix, row_scale, y_scale = alike(matrix, row_scale, y_scale)
         matrix = row_scale[:, :, None] * matrix * y_scale[:, None]

@@ -1,7 +1,7 @@
 """Label tests: which of many polytopes hold a point. Each test is a product and a comparison."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt
 
 from jaxbilevel._kernels.chunks import chunk_size, chunked, map_chunks, slices
-from jaxbilevel._model.arrays import Array, as_point, in_precision_of, namespace
+from jaxbilevel._model.arrays import Array, ArrayLike, as_point, in_precision_of, namespace
 from jaxbilevel._model.tolerances import simplex_tolerances
 
 _ENTRIES_AT_ONCE = 1 << 20
@@ -18,13 +18,13 @@ _ENTRIES_AT_ONCE = 1 << 20
 class Polytopes(NamedTuple):
     """Polytopes that share their hyperplanes, so that a point is on one side of each for all."""
 
-    planes: Float[Any, "planes nx+1"]
+    planes: Float[Array, "planes nx+1"]
     """Rows `[a, b]` for `a·x ≤ b`. The first is 0 ≤ 1, which pads `sides`."""
-    sides: Int[Any, "polytopes walls"]
+    sides: Int[Array, "polytopes walls"]
     """`2 · plane` for a row of `planes`, and `2 · plane + 1` for its opposite."""
 
     def excess(
-        self, points: Float[Array, "points nx"], shift: Any = 0.0
+        self, points: Float[Array, "points nx"], shift: Array | float = 0.0
     ) -> Float[Array, "polytopes points"]:
         """How far each point is beyond the worst wall of each polytope; negative inside.
 
@@ -46,11 +46,11 @@ class Polytopes(NamedTuple):
 class Frame(NamedTuple):
     """The way from the user's x to the reduced one, which lies in the box [−1, 1]."""
 
-    x_inverse: Float[Any, "nx user_nx+1"]
-    hull: Float[Any, "equalities user_nx+1"]
+    x_inverse: Float[Array, "nx user_nx+1"]
+    hull: Float[Array, "equalities user_nx+1"]
     """Affine maps that vanish on the leader's set."""
 
-    def enter(self, x: Float[Array, " user_nx"]) -> tuple[Any, Any, Bool[Array, ""]]:
+    def enter(self, x: Float[Array, " user_nx"]) -> tuple[Array, Array, Bool[Array, ""]]:
         """The reduced point, how far it may miss a wall, and whether it is in the box and hull."""
         boundary = simplex_tolerances(x.dtype).boundary
         x = jnp.append(x, jnp.ones(1, x.dtype))
@@ -76,7 +76,7 @@ class FiberMap:
         maps: `(pieces, ny, nx + 1)`. Piece `i` gives `maps[i, :, :-1] @ x + maps[i, :, -1]`.
     """
 
-    maps: Float[Any, "pieces ny nx+1"]
+    maps: Float[Array, "pieces ny nx+1"]
     _polytopes: Polytopes
     _frame: Frame
 
@@ -85,7 +85,7 @@ class FiberMap:
         """The number of pieces, which is the length of a label."""
         return len(self.maps)
 
-    def label(self, x: Any) -> Bool[Array, " pieces"]:
+    def label(self, x: ArrayLike) -> Bool[Array, " pieces"]:
         """Which pieces give a vertex at x.
 
         Two points inside full-dimensional chambers have equal labels if they share the chamber.
@@ -93,7 +93,7 @@ class FiberMap:
         """
         return _label(self, as_point("x", x, self.maps.shape[-1] - 1))
 
-    def vertices(self, x: Any) -> Float[Array, "pieces ny"]:
+    def vertices(self, x: ArrayLike) -> Float[Array, "pieces ny"]:
         """The vertex that each piece gives at x, and NaN where `label(x)` is false.
 
         `vertices(x)[label(x)]` lists them. On a wall, pieces that meet give the same vertex.
@@ -114,7 +114,7 @@ def label_keys(
     polytopes, keys = shared
     xp, size = namespace(points), polytopes.points_per_chunk()
 
-    def hashed(chunk: Any) -> Any:
+    def hashed(chunk: Array) -> Array:
         return xp.where(polytopes.excess(chunk) < 0, keys[:, None], keys.dtype.type(0)).sum(0)
 
     if xp is np:
@@ -122,7 +122,7 @@ def label_keys(
     return map_chunks(hashed, points, size)
 
 
-def product(matrix: Any, other: Any) -> Any:
+def product(matrix: Array, other: Array) -> Array:
     """A matrix product in full precision, which is not the default for float32 on a GPU."""
     if namespace(matrix, other) is np:
         return matrix @ other
@@ -145,12 +145,12 @@ _labels = chunked(_label_chunk, lambda fibers: fibers._polytopes.points_per_chun
 
 
 @jax.jit
-def _label(fibers: FiberMap, x: Any) -> Bool[Array, " pieces"]:
+def _label(fibers: FiberMap, x: Array) -> Bool[Array, " pieces"]:
     x, fibers = jax.lax.stop_gradient(in_precision_of(x, fibers))
     return _labels(fibers, x[None])[0]
 
 
 @jax.jit
-def _vertices(fibers: FiberMap, x: Any) -> Float[Array, "pieces ny"]:
+def _vertices(fibers: FiberMap, x: Array) -> Float[Array, "pieces ny"]:
     x, maps = in_precision_of(x, fibers.maps)
     return jnp.where(_label(fibers, x)[:, None], values_at(maps, x), jnp.nan)

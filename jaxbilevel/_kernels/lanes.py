@@ -91,6 +91,8 @@ def _stack_solver(has_slack: bool, max_steps: int | None) -> Callable[[Shared, P
         shared = jax.lax.optimization_barrier(shared)  # XLA folds large constants very slowly
         # Where a block has too few lanes to fill a chunk, as on an accelerator, others join it.
         together = lanes_per_chunk(*shared.B.shape[1:]) // len(x)
+        if jax.sharding.get_abstract_mesh().manual_axes:  # `shard_map` fails on a mapped loop
+            together = 1
         block = functools.partial(_solve_block, x=x, has_slack=has_slack, max_steps=max_steps)
         return _map_blocks(block, shared, own, together)
 
@@ -138,16 +140,17 @@ def _solve_block(
         ties = _tie_costs(shared.B, inputs, has_slack) if ties_vary else shared_ties
         lp = Programs(shared.B, rhs, cost / unit, ties)
         start = start if own.basis is None else start_from(lp, own.basis)
-        found, end = dual_simplex(lp, _sizes(shared.y_scale, inputs, x), start, max_steps)
-        status = jnp.where(sound, found.status, ResponseStatus.NOT_CONVERGED.value)
+        size, has_digits = _sizes(shared.y_scale, inputs, x, rhs)
+        found, end = dual_simplex(lp, size, start, max_steps)
+        status = jnp.where(sound & has_digits, found.status, ResponseStatus.NOT_CONVERGED.value)
         found = found._replace(duals=found.duals * unit, status=status)
         return found, end._replace(usable=end.usable & sound)
 
-    size = lanes_per_chunk(*shared.B.shape)
-    if own.basis is None and len(x) > size:
-        found = solve_in_chains(solve_chunk, (x, own), x, _dual_data(own), size, len(shared.B.T))
+    chunk = lanes_per_chunk(*shared.B.shape)
+    if own.basis is None and len(x) > chunk:
+        found = solve_in_chains(solve_chunk, (x, own), x, _dual_data(own), chunk, shared.B.shape[1])
     else:
-        found = map_chunks(lambda lanes: solve_chunk(lanes, None)[0], (x, own), size)
+        found = map_chunks(lambda lanes: solve_chunk(lanes, None)[0], (x, own), chunk)
     sound = jnp.isfinite(shared.B).all() & _is_sound(shared.inputs, axes=0)
     status = jnp.where(sound, found.status, ResponseStatus.NOT_CONVERGED.value)
     solved = (status == ResponseStatus.OPTIMAL.value)[:, None]
@@ -182,19 +185,23 @@ def _tie_costs(B: Float[Array, "m n"], inputs: Inputs, has_slack: bool) -> Array
 
 
 def _sizes(
-    y_scale: Float[Array, " n"], inputs: Inputs, x: Float[Array, "lanes nx"]
-) -> Float[Array, "lanes m+2*n"]:
-    """For each constraint, the size to which the primal tolerance is relative."""
+    y_scale: Float[Array, " n"],
+    inputs: Inputs,
+    x: Float[Array, "lanes nx"],
+    rhs: Float[Array, "lanes m+2*n"],
+) -> tuple[Float[Array, "lanes m+2*n"], Bool[Array, " lanes"]]:
+    """The size to which each primal tolerance is relative, and whether `rhs` has digits left."""
     unit = jnp.clip(1 / y_scale.min(), tolerances.NEAR_ORIGIN, 1)
     terms = contract("lmn,ln->lm", jnp.abs(inputs.A), abs(x))
-    # Terms far larger than the user's unit, as under a big M, count only with their rounding.
     rounding = tolerances.CANCELLATION[x.dtype.itemsize]
-    shift_error = jnp.minimum(
-        rounding * jnp.atleast_2d(inputs.cancelled), tolerances.LARGEST_SHIFT_ERROR * unit
-    )
-    errors = (rounding * terms + shift_error) / tolerances.simplex_tolerances(x.dtype).primal
-    size = jnp.minimum(terms, unit / tolerances.NEAR_ORIGIN) + errors
-    return unit + jnp.pad(size, ((0, 0), (0, 2 * len(y_scale))))
+    limits = abs(rhs[:, : terms.shape[1]])
+    has_digits = (rounding * terms <= tolerances.LOST_DIGITS * (unit + limits)).all(1)
+    # Terms far larger than the user's unit, as under a big M, count only with their rounding.
+    error = rounding * (terms + jnp.atleast_2d(inputs.cancelled))
+    error = jnp.minimum(error, tolerances.LARGEST_CANCELLATION * unit)
+    size = jnp.minimum(terms, unit / tolerances.NEAR_ORIGIN)
+    size += error / tolerances.simplex_tolerances(x.dtype).primal
+    return unit + jnp.pad(size, ((0, 0), (0, 2 * len(y_scale)))), has_digits
 
 
 def _normals(

@@ -98,7 +98,7 @@ def _reunited(followers: Followers, found: list[Vertices]) -> Responses:
     # A pivot keeps a constraint in the slot of the one that left, and an added variable never
     # moves. So the slots of a block's own variables hold its own constraints.
     bases = [
-        jnp.take_along_axis(stack.constraints[None], basis, axis=2)
+        _numbered(stack.constraints, basis)
         for stack, basis in zip(followers.stacks, bases, strict=True)
     ]
     rows = [stack.constraints[:, : stack.B.shape[1]] for stack in followers.stacks]
@@ -113,6 +113,14 @@ def _reunited(followers: Followers, found: list[Vertices]) -> Responses:
         status=status,
         steps=sum(vertices.steps.sum(1, dtype=jnp.int32) for vertices in found),
     )
+
+
+def _numbered(
+    constraints: Int[Array, "blocks m+2*n"], basis: Int[Array, "lanes blocks n"]
+) -> Int[Array, "lanes blocks n"]:
+    """The follower's own numbers of a basis. JAX would refuse a gather on an explicit mesh."""
+    local = jnp.arange(constraints.shape[1], dtype=basis.dtype)[None, None, None]
+    return jnp.where(basis[..., None] == local, constraints[None, :, None], 0).max(3)
 
 
 def _by_variable(followers: Followers, parts: list[Array]) -> Array:

@@ -92,26 +92,30 @@ class Solved:
         losses = self.loss(points - self.followers.x_origin[None], found.offset)[..., 0]
         status = found.status
         if self.coupling is not None:
-            broken = _breaks_coupling(*without_gradient((self, points, found)))
+            broken = _breaks_coupling(
+                *without_gradient((self.followers, self.coupling, points, found))
+            )
             status = jnp.where((status == 0) & (broken != 0), broken, status)
         shape = (self.n_scenarios, len(points))
         return jnp.broadcast_to(losses, shape), jnp.broadcast_to(status, shape)
 
 
 def _breaks_coupling(
-    solved: Solved, points: Float[Array, "points nx"], found: Responses
+    followers: Followers, coupling: Forms, points: Float[Array, "points nx"], found: Responses
 ) -> Int[Array, "scenarios points"]:
     """Infeasible where a coupling row fails under the tie rule, and optimal where all hold."""
-    followers = solved.followers
     x = points - followers.x_origin[None]
     unit = y_scales(followers)[None, None]
 
     def fails(rows: Forms, y: Float[Array, "scenarios points ny"]) -> Bool[Array, "..."]:
         sizes = Forms(abs(rows.of_x), abs(rows.of_y), jnp.zeros_like(rows.at_origin))
-        near = sizes(abs(x), abs(y) + unit)
-        far = sizes(abs(followers.x_origin)[None], abs(followers.y_origin)[:, None])
+        in_y = sizes(0 * x, abs(y) + unit)
+        # Terms in x that dwarf those in y, as under a big M, count only with their rounding.
+        near = jnp.minimum(sizes(abs(x), abs(y) + unit), in_y / tolerances.DWARFED)
+        far = sizes(abs(points), abs(followers.y_origin)[:, None])
         allowed = tolerances.simplex_tolerances(x.dtype).boundary * near
-        return (rows(x, y) > allowed + tolerances.CANCELLATION[x.dtype.itemsize] * far).any(2)
+        allowed += tolerances.CANCELLATION[x.dtype.itemsize] * far
+        return ((rows(x, y) > allowed) & (in_y > 0)).any(2)
 
     def worst_case(row: Int[Array, ""]) -> Int[Array, "scenarios points"]:
         of_x, of_y, at_origin = coupling
@@ -124,10 +128,7 @@ def _breaks_coupling(
         broken = endless | ((worst.status == 0) & fails(one, worst.offset))
         return jnp.where(broken, ResponseStatus.INFEASIBLE.value, worst.status)
 
-    coupling = solved.coupling
-    assert coupling is not None
     if followers.n_coupling:
-        return jnp.where(fails(coupling, found.offset), ResponseStatus.INFEASIBLE.value, 0).astype(
-            jnp.int32
-        )
-    return jax.lax.map(worst_case, jnp.arange(len(coupling.of_x))).max(0)
+        return fails(coupling, found.offset).astype(jnp.int32) * ResponseStatus.INFEASIBLE.value
+    statuses = jax.lax.map(worst_case, jnp.arange(len(coupling.of_x)))
+    return statuses.max(0)

@@ -91,8 +91,14 @@ half a unit in the last place, since the shift that cancels such terms is made i
 EDGE_ERROR = 1e-5
 """In float32, an updated basis inverse whose residual is larger is computed afresh."""
 
-LARGEST_SHIFT_ERROR = 1e-4
-"""However large the terms that a shift cancels, a follower's row may miss by at most this."""
+LARGEST_CANCELLATION = 1e-4
+"""However large the terms that cancel in a follower's row, it may miss by at most this for them."""
+
+DWARFED = 1e-3
+"""A coupling row's tolerance grows with its terms in x until those in y are this share of them."""
+
+LOST_DIGITS = 0.1
+"""If rounding may be this share of a row's `b − A x`, the kernel gives no answer."""
 
 WIDEST_LEADER = 1e7
 """Across a leader's range of more scaled units, details of size one are lost in the tolerances."""

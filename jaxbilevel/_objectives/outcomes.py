@@ -68,7 +68,7 @@ def outcomes(
     followers = kernel_followers(problem, sample, ties, own=sample.varying(), coupled=True)
     if followers is None:
         hosted = in_precision_of(x, Hosted.of(problem, sample, ties, coupled=True))[1]
-        y, prices, _, status, _ = hosted.answers(x)
+        y, prices, _, status, *_ = hosted.answers(x)
     else:
         y, prices, status = _solve(followers, x, len(problem.b), len(problem.b_eq))
         prices = follower_sign(problem) * prices

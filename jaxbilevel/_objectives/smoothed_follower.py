@@ -3,15 +3,16 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbilevel._lp.highs import Model
 from jaxbilevel._model import tolerances
+from jaxbilevel._model.arrays import Array
 from jaxbilevel._model.errors import import_extra
 from jaxbilevel._model.problem import Problem
 
@@ -26,13 +27,13 @@ _LARGEST_SCALED_ANSWER = 10
 _MAX_RESCALINGS = 3
 
 
-class Outcomes(NamedTuple):
+class Smoothed(NamedTuple):
     """d_y·y for each scenario, with its gradients. All are zero if x is infeasible."""
 
-    feasible: Any
-    values: Float[Any, " scenarios"]
-    by_x: Float[Any, "scenarios nx"]
-    by_cost: Float[Any, "scenarios ny"]
+    feasible: Bool[Array, ""]
+    values: Float[Array, " scenarios"]
+    by_x: Float[Array, "scenarios nx"]
+    by_cost: Float[Array, "scenarios ny"]
 
 
 class SmoothedFollower:
@@ -44,7 +45,9 @@ class SmoothedFollower:
 
     def __init__(self, problem: Problem, regulariser: float) -> None:
         p = jax.tree.map(lambda array: np.asarray(array, float), problem)
-        self._d_y, self._nx, self._regulariser = p.d_y, p.nx, regulariser
+        self._d_y = p.d_y
+        self._nx = p.nx
+        self._regulariser = regulariser
         fixed = p.y_bounds[:, 0] == p.y_bounds[:, 1]
         pick_x, pick_y = np.vsplit(np.eye(p.nx + p.ny), [p.nx])
         self._rows, self._limits = _unit_rows(
@@ -75,7 +78,7 @@ class SmoothedFollower:
         self._lock = threading.Lock()  # JAX may run callbacks at the same time
         self._layer = _layer(self._u_rows.tobytes(), self._u_rows.shape)
 
-    def __call__(self, x: Any, costs: Any) -> Outcomes:
+    def __call__(self, x: Array, costs: Array) -> Smoothed:
         """The outcomes at one x, in the precision of `x`."""
         dtype = x.dtype
         x, costs = np.asarray(x, float), np.asarray(costs, float)
@@ -91,13 +94,13 @@ class SmoothedFollower:
             by_x = self._d_y @ self._y_slope + by_room @ self._room_slope
             by_cost = by_u_cost @ self._Z.T
         feasible = np.bool_(room is not None or not valid)
-        return Outcomes(feasible, *(array.astype(dtype) for array in (values, by_x, by_cost)))
+        return Smoothed(feasible, *(array.astype(dtype) for array in (values, by_x, by_cost)))
 
-    def _room(self, x: Float[np.ndarray, " nx"], tolerance: float) -> Any:
+    def _room(self, x: Float[np.ndarray, " nx"], tolerance: float) -> Array | None:
         """The right-hand side for u, or None if x is infeasible. Rounding errors are forgiven."""
         point = np.concatenate([x, self._y_origin + self._y_slope @ x])
 
-        def allowance(rows: Any, limits: Any) -> Any:
+        def allowance(rows: Array, limits: Array) -> Array:
             return tolerance * (1 + np.abs(rows) @ np.abs(point) + np.abs(limits))
 
         missed = np.abs(self._equalities @ point - self._targets)
@@ -117,7 +120,7 @@ class SmoothedFollower:
         )
         return np.maximum(room, self._u_rows @ least.x[:n]) if least.value <= tolerance else None
 
-    def _solve(self, costs: Any, room: Any) -> tuple[Any, Any, Any]:
+    def _solve(self, costs: Array, room: Array) -> tuple[Array, Array, Array]:
         """u, and the gradients of d_y·Z u with respect to the costs and the right-hand side."""
         regulariser = self._regulariser
         direction = np.tile(self._d_y @ self._Z, (len(costs), 1))
@@ -138,11 +141,12 @@ class SmoothedFollower:
             unit = unit * np.maximum(length, 1)
         return unit * np.asarray(scaled), by_cost * unit / size, by_room
 
-    def _call_layer(self, regularisers: Any, costs: Any, rooms: Any) -> Any:
+    def _call_layer(self, regularisers: Array, costs: Array, rooms: Array) -> Array:
+        assert self._layer is not None
         return self._layer(costs, rooms, jax.numpy.asarray(regularisers))[0]
 
 
-def _unit_rows(*blocks: tuple[Any, Any], nx: int) -> tuple[Any, Any]:
+def _unit_rows(*blocks: tuple[Array, Array], nx: int) -> tuple[Array, Array]:
     """The rows with a finite limit, scaled to length one in y, or in x if they hold no y."""
     rows, limits = (np.concatenate(part) for part in zip(*blocks, strict=True))
     in_x, in_y = (np.linalg.norm(part, axis=1) for part in np.hsplit(rows, [nx]))
@@ -164,7 +168,7 @@ def _host_precision() -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=16)
-def _layer(row_bytes: bytes, shape: tuple[int, int]) -> Any:
+def _layer(row_bytes: bytes, shape: tuple[int, int]) -> Callable[..., tuple[Array, ...]] | None:
     """The layer from (cost, right-hand side, regulariser) to u; None if u has no rows to obey."""
     cp = import_extra("cvxpy", "cvxpy", "smoothed_objective")
     layers = import_extra("cvxpylayers.jax", "cvxpy", "smoothed_objective")

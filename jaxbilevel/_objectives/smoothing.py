@@ -2,18 +2,27 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbilevel._model.arrays import as_point, check_range, is_traced, working_dtype
-from jaxbilevel._model.cost_rows import as_scenarios
+from jaxbilevel._data.samples import as_sample
+from jaxbilevel._model.arrays import (
+    ArrayLike,
+    PyTree,
+    as_point,
+    check_range,
+    is_traced,
+    namespace,
+    working_dtype,
+)
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.problem import Problem, check_problem, leader_sign
-from jaxbilevel._objectives.smoothed_follower import Outcomes, SmoothedFollower
+from jaxbilevel._model.problem import Problem, check_problem, follower_sign, leader_sign
+from jaxbilevel._model.scenarios import Scenarios
+from jaxbilevel._objectives.smoothed_follower import Smoothed, SmoothedFollower
+from jaxbilevel._objectives.sources import changed_fields
 
 
 @jax.tree_util.register_dataclass
@@ -21,12 +30,12 @@ from jaxbilevel._objectives.smoothed_follower import Outcomes, SmoothedFollower
 class SmoothedObjective:
     """A callable pytree whose leaves are the costs and the weights."""
 
-    costs: Float[Any, "scenarios ny"]
-    weights: Float[Any, " scenarios"]
+    costs: Float[Array, "scenarios ny"]
+    weights: Float[Array, " scenarios"]
     regulariser: float = dataclasses.field(metadata={"static": True})
     _problem: Problem = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, x: Any) -> Float[Array, ""]:
+    def __call__(self, x: ArrayLike) -> Float[Array, ""]:
         """The value at one x. Use `jax.vmap` for many."""
         problem = self._problem
         x = as_point("x", x, problem.nx)
@@ -35,17 +44,25 @@ class SmoothedObjective:
             jnp.asarray(array, dtype)
             for array in (x, self.costs, self.weights, problem.d_x, problem.offset)
         )
-        values, feasible = _outcomes(_follower(problem, self.regulariser), x, costs)
+        values, feasible = _outcomes(
+            _follower(problem, self.regulariser), x, follower_sign(problem) * costs
+        )
         value = offset + jnp.sum(d_x * x) + jnp.sum(weights * values)
         return jnp.where(feasible, value, leader_sign(problem) * np.inf)
 
 
 def smoothed_objective(
-    problem: Problem, costs: Any, *, regulariser: float = 1e-2, weights: Any = None
+    problem: Problem,
+    costs: Scenarios | ArrayLike,
+    *,
+    regulariser: float = 1e-2,
+    weights: ArrayLike = None,
 ) -> SmoothedObjective:
     """The leader's expected objective when the follower minimises c·y + regulariser/2·|y|².
 
-    The follower's answer is then continuous in c, so gradients flow to `costs` as well as to x and
+    A follower who maximises has the regulariser subtracted.
+
+    The follower's answer is continuous in c, so gradients flow to `costs` as well as to x and
     `weights`. As `regulariser` shrinks, the value tends to that of `objective` if each scenario has
     one optimum; among ties, the follower takes the y of least norm. Outside the feasible set the
     value is +inf (−inf for "max") and the gradient is zero.
@@ -55,7 +72,7 @@ def smoothed_objective(
 
     Args:
         problem: Its arrays must not be traced. Coupling rows and integer variables are refused.
-        costs: An (N, ny) array, which may be traced.
+        costs: An (N, ny) array, or `Scenarios` with nothing but `c` and weights. It may be traced.
         regulariser: A positive number, in units of c per unit of y. It must not be traced.
         weights: One per scenario; they are normalised to sum to one.
     """
@@ -76,9 +93,15 @@ def smoothed_objective(
             "problem.replace(x_integer=None)."
         )
     check_range("regulariser", regulariser, 0, np.inf, strict=True)
-    scenarios = as_scenarios(costs, weights, problem.ny)
+    sample = as_sample(problem, costs, weights)
+    if others := changed_fields(problem, sample):
+        raise InputError(
+            f"smoothed_objective takes random costs alone, but the scenarios also give "
+            f"{' and '.join(others)}. Use objective, whose gradient reaches those data."
+        )
+    costs = namespace(sample.c).broadcast_to(sample.c, (sample.size, problem.ny))
     _follower(problem, float(regulariser))  # so that a missing extra shows here
-    return SmoothedObjective(*scenarios, float(regulariser), problem)
+    return SmoothedObjective(costs, sample.weights, float(regulariser), problem)
 
 
 @functools.lru_cache(maxsize=16)
@@ -88,10 +111,10 @@ def _follower(problem: Problem, regulariser: float) -> SmoothedFollower:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _on_host(follower: SmoothedFollower, x: Array, costs: Array) -> Outcomes:
+def _on_host(follower: SmoothedFollower, x: Array, costs: Array) -> Smoothed:
     n = len(costs)
     shapes = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((n,), (n, x.size), costs.shape))
-    result = Outcomes(jax.ShapeDtypeStruct((), bool), *shapes)
+    result = Smoothed(jax.ShapeDtypeStruct((), bool), *shapes)
     return jax.pure_callback(follower, result, x, costs, vmap_method="sequential")
 
 
@@ -104,7 +127,9 @@ def _outcomes(
 
 
 @_outcomes.defjvp
-def _outcomes_jvp(follower: SmoothedFollower, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _outcomes_jvp(
+    follower: SmoothedFollower, primals: PyTree, tangents: PyTree
+) -> tuple[PyTree, PyTree]:
     x_change, cost_change = tangents
     outcomes = _on_host(follower, *_first_order_only(primals))
     change = (outcomes.by_x * x_change[None]).sum(1) + (outcomes.by_cost * cost_change).sum(1)
@@ -112,10 +137,10 @@ def _outcomes_jvp(follower: SmoothedFollower, primals: Any, tangents: Any) -> tu
 
 
 @jax.custom_jvp
-def _first_order_only(primals: Any) -> Any:
+def _first_order_only(primals: PyTree) -> PyTree:
     return primals
 
 
 @_first_order_only.defjvp
-def _refuse_second_order(primals: Any, tangents: Any) -> Any:
+def _refuse_second_order(primals: PyTree, tangents: PyTree) -> PyTree:
     raise InputError("smoothed_objective has no second derivatives. Use a first-order method.")

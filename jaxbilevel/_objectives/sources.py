@@ -18,6 +18,7 @@ from jaxbilevel._model.arrays import is_traced
 from jaxbilevel._model.matrices import Matrix, is_sparse
 from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.sample import Sample
+from jaxbilevel._model.scenarios import RANKS
 from jaxbilevel._model.ties import Ties
 from jaxbilevel._objectives.hosted import Hosted
 
@@ -52,6 +53,18 @@ def kernel_followers(
     elif _is_large(stacks, problem.nx) and not _is_dense(B, problem):
         return None
     return scaled_followers(problem, sample, ties, own=own, B=B, stacks=stacks, coupling=coupling)
+
+
+def changed_fields(problem: Problem, sample: Sample) -> list[str]:
+    """The fields besides the cost in which the sample may differ from a problem on the host."""
+
+    def is_own(field: str) -> bool:
+        array = getattr(sample, field)
+        if array is None:
+            return True
+        return not is_traced(array) and bool((array == getattr(problem, field)[None]).all())
+
+    return [field for field in RANKS if field != "c" and not is_own(field)]
 
 
 def _is_large(stacks: list[Stack], nx: int) -> bool:
