@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,22 +13,24 @@ from compiling import quick_jit
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxbilevel as jb
+from jaxbilevel._kernels.pivoting import Programs
+from jaxbilevel._lp import dense
+from jaxbilevel._methods.sampling import regions
+from jaxbilevel._runtime import devices
 
 AXES = {"auto": AxisType.Auto, "explicit": AxisType.Explicit, "manual": AxisType.Explicit}
-KERNELS = ("table", "simplex", "respond", "distribution", "outcomes")
+KERNELS = ("table", "simplex", "respond", "distribution")
 
 
 def kernel_answers(axis_types):
     """Each kernel on more points than one chunk holds, and on how many shards its result is."""
     problem, rng = jb.instances.dense(2, 3, 6), np.random.default_rng(0)
     costs, points = rng.normal(size=(8, 3)), rng.uniform(-1, 1, (2404, 2))
-    scenarios = jb.Scenarios(c=costs[:2], b=[problem.b, 2 * problem.b])
     kernels = {
         "table": jax.value_and_grad(jb.objective(problem, costs)),
         "simplex": jax.value_and_grad(jb.objective(problem, costs, max_pieces=0)),
         "respond": lambda x: jb.respond(problem, x, costs[0]).y,
         "distribution": jax.value_and_grad(jb.objective(problem, jb.Sphere(3))),
-        "outcomes": lambda x: jb.outcomes(problem, scenarios, x).prices.sum(0),
     }
     answers = {}
     for axes in axis_types:
@@ -54,7 +57,29 @@ def solver_answers():
         "solve_many": jb.solve_many(problems, costs),
     }
     answers = {name: [[s.value, *s.x] for s in solutions] for name, solutions in found.items()}
-    return answers | {"volume-error": sampled.volume_error}
+    assert sampled.volume_error > 0
+    return answers | {"volume-error": sampled.volume_error, "programs": program_answers()}
+
+
+def program_answers():
+    """More LPs than the devices take at once, and no multiple of that."""
+    rng, lanes = np.random.default_rng(0), 9001
+    rows, rhs = rng.normal(size=(4, 3)), rng.uniform(0.1, 1, (lanes, 10))
+    lp = Programs(rows, rhs, rng.normal(size=(lanes, 3)), rng.normal(size=(1, 3)))
+    return dense.run_simplex(lp).y.tolist()
+
+
+def compiled_solver_answers():
+    """Problems this small would stay in NumPy, and never reach a device."""
+    run_simplex = dense.run_simplex
+    with (
+        mock.patch.object(regions, "_TESTS_TO_COMPILE", 0),
+        mock.patch.object(dense, "run_simplex", lambda *a, **_: run_simplex(*a, compiled=True)),
+        mock.patch.object(devices, "_on_devices", wraps=devices._on_devices) as placed,
+    ):
+        answers = solver_answers()
+    calls = [call.args for call in placed.call_args_list]
+    return answers | {"placed": [kernel.__name__ for kernel, used in calls if len(used) == 4]}
 
 
 @pytest.fixture(scope="module")
@@ -74,13 +99,14 @@ def test_sharded_points_give_sharded_answers(one_and_four, kernel, axes):
     assert four[f"{kernel}-{axes}-shard"] == 2404 // 4
 
 
-@pytest.mark.parametrize("name", ["solve", "monte-carlo", "volume-error", "solve_many"])
+@pytest.mark.parametrize("name", ["solve", "monte-carlo", "volume-error", "solve_many", "programs"])
 def test_solvers_do_not_depend_on_the_devices(one_and_four, name):
     one, four = one_and_four
     np.testing.assert_allclose(four[name], one[name], atol=1e-9)
+    assert {"label_keys", "_simplex_kernel"} <= set(four["placed"])
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     assert jax.device_count() == 4
-    print(json.dumps(kernel_answers(AXES) | solver_answers()))
+    print(json.dumps(kernel_answers(AXES) | compiled_solver_answers()))

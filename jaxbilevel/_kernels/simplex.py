@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._kernels import pivoting
+from jaxbilevel._kernels import pivoting, repairs
 from jaxbilevel._kernels.chunks import chunk_size
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, Tableau, contract, pick
 from jaxbilevel._model.arrays import Array, namespace
-from jaxbilevel._model.tolerances import EDGE_ERROR, simplex_tolerances
+from jaxbilevel._model.tolerances import SINGULAR_EDGES, simplex_tolerances
 
 _MAX_ROUNDS = 8
 _FRAGILE_ROUND_STEPS = 64
@@ -54,6 +54,10 @@ class _Round(NamedTuple):
     """Admits a violation that no pivot can mend, and that is too small to prove infeasibility."""
     in_cone: Bool[Array, " lanes"]
     """The lane has yet to finish the LP of its recession cone."""
+    improving: Bool[Array, "lanes n"]
+    """The edges along which a feasible lane may take a primal pivot."""
+    length: Int[Array, " lanes"]
+    """The most pivots of the next round."""
     number: Int[Array, ""] | int
 
 
@@ -112,23 +116,31 @@ def dual_simplex(
     fresh = _fresh_tableau(cone, basis, edges, size, zero, no.astype("int32"))
     tableau = fresh.tableau._replace(active=fresh.tableau.active & (limit > 0))
     fragile = pivoting.is_fragile(lp.cost)
-    state = _Round(tableau, fresh.y, no, no, no, no, zero, on_missing[:, 0] if fragile else no, 0)
+    state = _Round(
+        tableau,
+        fresh.y,
+        *(no, no, no, no),
+        relaxed_tolerance=zero,
+        in_cone=on_missing[:, 0] if fragile else no,
+        improving=xp.zeros_like(tableau.loose),
+        length=tableau.steps + _FRAGILE_ROUND_STEPS,
+        number=0,
+    )
     rounds = _MAX_ROUNDS + (limit // _FRAGILE_ROUND_STEPS if fragile else 0)
 
     def unfinished(state: _Round) -> Bool[Array, ""]:
-        busy = state.tableau.active | state.in_cone if fragile else state.tableau.active
+        busy = state.tableau.active
+        if fragile:
+            busy = busy | state.in_cone | state.improving.any(1)
         return (state.number == 0) | (busy.any() & (state.number < rounds))
 
     def advance(state: _Round) -> _Round:
         if not fragile:
             tableau = pivot_loop(lp, state.tableau, limit)
             return _judge(lp, state._replace(tableau=tableau), size, limit)
-        last_step = xp.minimum(state.tableau.steps + _FRAGILE_ROUND_STEPS, limit)
-        tableau = _refactorised(lp, pivot_loop(lp, state.tableau, last_step))
-        violated = pivoting.price(tableau.violation, tableau.tolerance)[1]
-        in_cone = state.in_cone & violated & (tableau.steps < limit)
-        current = lp._replace(rhs=xp.where(in_cone[:, None], cone.rhs, lp.rhs))
-        return _judge(current, state._replace(tableau=tableau, in_cone=in_cone), size, limit)
+        state = _short_round(lp, state, limit, pivot_loop)
+        current = lp._replace(rhs=xp.where(state.in_cone[:, None], cone.rhs, lp.rhs))
+        return _judge(current, state, size, limit)
 
     if xp is jnp:
         state = jax.lax.while_loop(unfinished, advance, state)
@@ -138,6 +150,28 @@ def dual_simplex(
     tableau = state.tableau
     found = Vertices(state.y, tableau.basis, tableau.duals, _status(state, limit), tableau.steps)
     return found, Start(tableau.basis, tableau.edges, state.reusable & ~state.in_cone)
+
+
+def _short_round(lp: Programs, state: _Round, max_steps: int, pivot_loop: PivotLoop) -> _Round:
+    """A few pivots in float32. If they end at a singular basis, fewer are tried next."""
+    xp = namespace(lp)
+    old = state.tableau
+    tableau = repairs.primal_pivot(lp, old, state.improving)
+    tableau = pivot_loop(lp, tableau, xp.minimum(old.steps + state.length, max_steps))
+    moved = tableau.steps > old.steps
+    tableau = repairs.refactorised(lp, tableau, moved)
+    singular = moved & ~(repairs.edge_error(lp, tableau) <= SINGULAR_EDGES)
+    tableau = tableau._replace(
+        basis=xp.where(singular[:, None], old.basis, tableau.basis),
+        edges=xp.where(singular[:, None, None], old.edges, tableau.edges),
+    )
+    unfinished = singular | pivoting.price(tableau.violation, tableau.tolerance)[1]
+    length = xp.where(singular, (tableau.steps - old.steps) // 4, 2 * state.length)
+    return state._replace(
+        tableau=tableau,
+        in_cone=state.in_cone & unfinished & (tableau.steps < max_steps),
+        length=xp.clip(length, 1, _FRAGILE_ROUND_STEPS),
+    )
 
 
 def _status(state: _Round, max_steps: int) -> Int[Array, " lanes"]:
@@ -152,29 +186,6 @@ def _status(state: _Round, max_steps: int) -> Int[Array, " lanes"]:
     status = xp.where(optimal, ResponseStatus.OPTIMAL.value, ResponseStatus.NOT_CONVERGED.value)
     status = xp.where(unbounded, ResponseStatus.UNBOUNDED.value, status)
     return xp.where(state.infeasible, ResponseStatus.INFEASIBLE.value, status).astype("int32")
-
-
-def _edges_of(matrix: Float[Array, "lanes n n"]) -> Float[Array, "lanes n n"]:
-    return -namespace(matrix).linalg.inv(matrix).swapaxes(1, 2)
-
-
-def _refactorised(lp: Programs, tableau: Tableau) -> Tableau:
-    """With edges computed afresh in the lanes where the updated ones have drifted."""
-    xp = namespace(lp)
-    drifted = ~(_edge_error(lp, tableau) <= EDGE_ERROR)
-
-    def inverted() -> Float[Array, "lanes n n"]:
-        fresh = _edges_of(pivoting.normals(lp.rows, tableau.basis))
-        return xp.where(drifted[:, None, None], fresh, tableau.edges)
-
-    return tableau._replace(edges=pivoting.if_any(drifted, inverted, tableau.edges))
-
-
-def _edge_error(lp: Programs, tableau: Tableau) -> Float[Array, " lanes"]:
-    """How far a generic mix of the edges misses the constraints that it should leave or keep."""
-    mix = np.cos(np.arange(lp.cost.shape[1])).astype(lp.cost.dtype)[None]
-    direction = (tableau.edges * mix[:, :, None]).sum(1)
-    return abs(pick(pivoting.left_sides(lp.rows, direction), tableau.basis) + mix).max(1)
 
 
 def _fresh_tableau(
@@ -230,7 +241,7 @@ def _judge(
         unbounded = (tableau.loose & _gains(lp, tableau, duals)).any(1)
         if single:
             # The ray may miss by the error of the edges, and by rates too small to pivot on.
-            error = _edge_error(lp, tableau)
+            error = repairs.edge_error(lp, tableau)
             unused = xp.where(tableau.loose, abs(rate), xp.maximum(rate, 0)).sum(1)
             doubt = doubt + scale * (error + unused)
             relaxed = xp.minimum(relaxed, limits.check * scale)
@@ -252,44 +263,26 @@ def _judge(
     accurate = (residual <= limits.check * scale) & (duals.min(1) >= -limits.check)
     if single:
         accurate = accurate & (xp.where(tableau.loose, duals, 0).max(1) <= limits.check)
+    improving = state.improving
     if pivoting.is_fragile(lp.cost):
-        accurate = accurate & (_dual_residual(lp, tableau.basis, duals) <= limits.check)
-        accurate = accurate & _keeps_ties(lp, tableau, duals)
+        refined, imbalance = repairs.refined_duals(lp, tableau, duals)
+        improving = repairs.improving_edges(lp, tableau, refined)
+        accurate = accurate & (imbalance <= limits.check) & ~improving.any(1)
+        at_a_vertex = ~(tableau.active | state.in_cone | infeasible | unbounded)
+        improving = improving & (at_a_vertex & (tableau.steps < max_steps))[:, None]
     exact = (abs(drift).max(1) <= limits.reuse * scale) & (duals.min(1) >= -limits.dual)
     active = tableau.active & ~stuck & ~infeasible & (tableau.steps < max_steps)
-    return _Round(
+    return state._replace(
         tableau=tableau._replace(active=active),
         y=y,
         accurate=accurate,
-        reusable=exact & ~open_ended & ~unbounded,
+        reusable=exact & ~open_ended & ~unbounded & ~improving.any(1),
         infeasible=infeasible,
         unbounded=unbounded,
         relaxed_tolerance=relaxed_tolerance,
-        in_cone=state.in_cone,
+        improving=improving,
         number=state.number + 1,
     )
-
-
-def _dual_residual(
-    lp: Programs, basis: Int[Array, "lanes n"], duals: Float[Array, "lanes n"]
-) -> Float[Array, " lanes"]:
-    """How far the multipliers are from balancing the cost, relative to the largest of either."""
-    pull = (duals[:, :, None] * pivoting.normals(lp.rows, basis)).sum(1)
-    return abs(lp.cost + pull).max(1) / namespace(lp).maximum(abs(duals).max(1), 1)
-
-
-def _keeps_ties(
-    lp: Programs, tableau: Tableau, duals: Float[Array, "lanes n"]
-) -> Bool[Array, " lanes"]:
-    """Whether no edge along which the cost is level lowers a tie cost, the generic one aside."""
-    limits = simplex_tolerances(duals.dtype)
-    level = duals <= limits.dual
-    lowers = namespace(lp).zeros_like(level)
-    for tie_cost in pivoting.all_costs(lp).swapaxes(0, 1)[1:-1]:
-        slopes = contract("lqn,ln->lq", tableau.edges, tie_cost)
-        lowers = lowers | (level & (slopes < -limits.check))
-        level = level & (slopes <= limits.dual)
-    return ~lowers.any(1)
 
 
 def _gains(
@@ -311,7 +304,7 @@ def start_from(lp: Programs, start: Int[Array, "lanes n"]) -> Start:
     start = xp.clip(start.astype("int32"), 0, lp.rhs.shape[1] - 1)
     matrix = pivoting.normals(lp.rows, start)
     identity = xp.eye(start.shape[1], dtype=matrix.dtype)[None]
-    warm = _edges_of(matrix)
+    warm = repairs.edges_of(matrix)
     inverts = abs(contract("lqn,lpn->lqp", warm, matrix) + identity).max((1, 2)) <= limits.pivot
     signs = pivoting.lexicographic_sign(contract("lqn,lkn->lkq", warm, pivoting.all_costs(lp)))
     usable = inverts & ((signs >= -limits.dual) & (pick(lp.rhs, start) < np.inf)).all(1)

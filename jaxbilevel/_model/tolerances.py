@@ -91,6 +91,9 @@ half a unit in the last place, since the shift that cancels such terms is made i
 EDGE_ERROR = 1e-5
 """In float32, an updated basis inverse whose residual is larger is computed afresh."""
 
+SINGULAR_EDGES = 1e-2
+"""A basis whose fresh inverse has a larger residual is singular, and the simplex steps back."""
+
 LARGEST_CANCELLATION = 1e-4
 """However large the terms that cancel in a follower's row, it may miss by at most this for them."""
 

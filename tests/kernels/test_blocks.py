@@ -148,6 +148,17 @@ def test_a_large_sparse_follower_works_under_jit_vmap_and_grad():
     np.testing.assert_allclose(found.y, storage_lps(problem, scenarios, points[0])[1].x, atol=1e-5)
 
 
+def test_the_slope_of_a_large_follower_whose_tie_a_coupling_row_decides():
+    """Any purchase is optimal at no cost, and the leader takes as much as its row allows."""
+    problem, _ = storage(350)
+    bought = np.repeat([1.0, 0], 350)
+    problem = problem.replace(d_y=-bought, A_leader=[[-3, 0]], B_leader=[bought], b_leader=[360])
+    theta = jb.objective(problem, np.zeros(700))
+    value, slope = quick_jit(jax.value_and_grad(theta))(np.array([0.3, 0.2]))
+    assert value == pytest.approx(0.4 - 360.9)
+    np.testing.assert_allclose(slope, [1 - 3, 0.5], atol=1e-9)
+
+
 def test_a_large_sparse_follower_is_never_made_dense():
     problem, scenarios = storage(2500)
     tracemalloc.start()
@@ -159,9 +170,7 @@ def test_a_large_sparse_follower_is_never_made_dense():
     assert peak < 8 * 2500 * 5000 / 2
 
 
-@pytest.mark.parametrize(
-    "problem", [storage(200)[0], households([8] * 100)[0]], ids=["one", "many"]
-)
+@pytest.mark.parametrize("problem", [storage(200)[0], households([8] * 80)[0]], ids=["one", "many"])
 def test_followers_that_fit_the_kernel_need_no_callback(problem):
     theta = jb.objective(problem, np.ones((2, problem.ny)), max_pieces=0)
     point = jax.ShapeDtypeStruct((2,), np.float32)

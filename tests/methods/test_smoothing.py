@@ -37,6 +37,15 @@ def test_value_and_derivatives_match_the_closed_form(derivative):
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def test_a_follower_who_maximises_and_scenarios_of_costs_alone():
+    scenarios = jb.Scenarios(c=-COSTS, weights=WEIGHTS)
+    problem = DIAMOND.replace(follower_sense="max")
+    value = jb.smoothed_objective(problem, scenarios, regulariser=1.0)(X)
+    assert value == pytest.approx(float(closed_form(X, COSTS, WEIGHTS)), abs=1e-5)
+    with pytest.raises(jb.InputError, match="also give d_y and b"):
+        jb.smoothed_objective(problem, scenarios.replace(d_y=COSTS, b=2 * problem.b))
+
+
 def test_an_infeasible_point_leaves_the_others_alone():
     points = jnp.array([X, [2.0, 2.0]])
     function = jb.smoothed_objective(DIAMOND, COSTS, regulariser=1.0, weights=WEIGHTS)
