@@ -26,7 +26,8 @@ _FILL = 10
 
 # Rough seconds, which only serve to choose between the engines.
 _COMPILATION = 1.0
-_COMPILED_SPEEDUP = 8
+_EAGER_PER_WORK = 7e-9
+_COMPILED_PER_WORK = 5e-10
 _HIGHS_PER_LP = 1e-3
 _HIGHS_PER_ENTRY_AND_VARIABLE = 1e-8
 _HIGHS_START = 0.1
@@ -214,8 +215,9 @@ def _dense_is_faster(blocks: int, scenarios: int, m: int, n: int, entries: float
     if n > limits.MAX_DENSE_VARIABLES or m * n > limits.MAX_DENSE_ENTRIES:
         return False
     lanes = blocks * scenarios
-    eager = dense.work(lanes, m, n) / dense.COMPILE_WORK * _COMPILATION
-    by_dense = min(eager, _COMPILATION + eager / _COMPILED_SPEEDUP)
+    work = dense.work(lanes, m, n)
+    is_compiled = work > dense.COMPILE_WORK
+    by_dense = _COMPILATION + work * _COMPILED_PER_WORK if is_compiled else work * _EAGER_PER_WORK
     by_highs = lanes * (_HIGHS_PER_LP + _HIGHS_PER_ENTRY_AND_VARIABLE * entries * n)
     is_full = 4 * entries >= m * n
     return is_full or by_dense <= by_highs + _HIGHS_START
