@@ -40,6 +40,7 @@ from ._objectives.respond import respond as respond
 from ._objectives.smoothing import smoothed_objective as smoothed_objective
 from ._solving.solve import solve as solve
 from ._solving.solve import solve_many as solve_many
+from ._solving.validation import Validation as Validation
 from ._solving.validation import validate as validate
 
 __version__: str

@@ -125,3 +125,22 @@ def test_names_start_no_formula(ax):
 def test_what_cannot_be_drawn_is_named(ax, draw, cause):
     with pytest.raises(jb.InputError, match=cause):
         draw(ax)
+
+
+def test_pictures_take_scenarios(ax):
+    # The follower fills a demand from the leader's capacity, and then from one dear unit.
+    problem = jb.Problem(
+        d_x=[0.5], d_y=[0, 2], A=[[-1]], B=[[1, 0]], b=[0], B_eq=[[1, 1]], b_eq=[9], c=[0, 1]
+    ).replace(y_bounds=[(0, None), (0, 1)])
+    demands = jb.Scenarios(b_eq=[[1], [2]], weights=[1, 3])
+    jb.plot.outcomes(problem, demands, [1.5], ax=ax)
+    assert line(ax, "mean")[0, 0] == pytest.approx(1.5)
+    x, value = line(jb.plot.slice_through(problem, demands, [1.5], ax=ax), "θ").T
+    assert x[0] == pytest.approx(1) and value == pytest.approx(x / 2 + 1.5 * (2 - x).clip(0))
+    assert line(jb.plot.belief(problem, demands[1:], [1.5], ax=ax), "mean r").tolist() == [
+        [1.5, 0.5]
+    ]
+    with pytest.raises(jb.InputError, match="differ in b_eq"):
+        jb.plot.belief(problem, demands, [1.5], ax=ax)
+    with pytest.raises(jb.InputError, match="scenario 1 "):
+        jb.plot.outcomes(problem, demands, [0.5], ax=ax)

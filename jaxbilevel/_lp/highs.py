@@ -5,7 +5,7 @@ import enum
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -253,7 +253,8 @@ class Model:
         )
 
 
-def _silent_highs() -> highspy.Highs:
+def _silent_highs() -> Any:
+    """A `highspy.Highs`, whose published types lack some of its methods."""
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     return highs

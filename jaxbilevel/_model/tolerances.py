@@ -125,6 +125,15 @@ DECISION_NEAR_ZERO = 1e-10
 WIDEST_ROUNDED_RANGE = 1e5
 """The range of a variable counts as its size in `DECISION_ROUNDING`, up to this width."""
 
+TYPED_DECISION = 1e-9
+"""A decision that a user gives may be off by this share of its size, as if it had ten digits."""
+
+SINGLE_DECISION = 1e-6
+"""A decision to validate or to draw may break the leader's rows by this share, as in float32."""
+
+LARGEST_TYPED_SIZE = 1e3
+"""The size in those two shares stops here, or they would be whole units near 1e6."""
+
 SECOND_ORDER = 1e-26
 """After refinement, each entry of a solution still errs by this share of the largest."""
 

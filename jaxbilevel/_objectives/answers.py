@@ -48,8 +48,8 @@ class Answers(NamedTuple):
     prices: Float[np.ndarray, "scenarios rows"]
     """The derivative of the follower's optimal objective, in its own sense, by `b` and `b_eq`."""
     basis: Int[np.ndarray, "scenarios ny"]
-    """An optimal basis, numbered as in `Response`. It gives the prices. It gives y too, unless
-    coupling rows chose another optimum."""
+    """An optimal basis, numbered as in `Response`. Where coupling rows chose the optimum it may
+    hold some, and the leader's inequalities are numbered after the upper bounds."""
     status: Int[np.ndarray, " scenarios"]
     """A `ResponseStatus`. It is also unbounded if the tie rule finds no best or worst optimum."""
     keeps_coupling: Bool[np.ndarray, " scenarios"]
@@ -63,20 +63,23 @@ def answers(
     ties: Ties,
     *,
     guess: Float[np.ndarray, "scenarios ny"] | None = None,
+    x_error: float = 0.0,
 ) -> Answers:
     """Solve the follower of every scenario at `x`, the weightless ones too. It obeys the clock.
 
-    A `guess` near the optima saves time on large dense followers, and is not trusted.
+    A `guess` near the optima saves time on large dense followers, and is not trusted. `x_error`
+    is the relative error of an x with fewer digits than an LP gives. It only forgives
+    infeasibility, and changes no other answer.
     """
     width = problem.ny + len(problem.b) + len(problem.b_eq) + len(problem.b_leader)
-    parts = [
-        _stacked([(problem, sample.take(part), x)], ties, None if guess is None else guess[part])[0]
-        for part in slices(sample.size, _ENTRIES_AT_ONCE // width)
-    ]
+    parts = []
+    for part in slices(sample.size, _ENTRIES_AT_ONCE // width):
+        near = None if guess is None else guess[part]
+        parts += _stacked([(problem, sample.take(part), x)], ties, x_error, near)
     return parts[0] if len(parts) == 1 else Answers(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def answers_together(jobs: Sequence[Job], ties: Ties) -> list[Answers]:
+def answers_together(jobs: Sequence[Job], ties: Ties, *, x_error: float = 0.0) -> list[Answers]:
     """The `answers` to each problem, sample and decision. Small ones are solved in batches."""
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for index, job in enumerate(jobs):
@@ -85,8 +88,10 @@ def answers_together(jobs: Sequence[Job], ties: Ties) -> list[Answers]:
     for indices in alike.values():
         for part in slices(len(indices), _ENTRIES_AT_ONCE // _entries(jobs[indices[0]])):
             chosen = [jobs[index] for index in indices[part]]
-            each = _stacked(chosen, ties) if len(chosen) > 1 else [answers(*chosen[0], ties)]
-            found.update(zip(indices[part], each, strict=True))
+            if len(chosen) > 1:
+                found.update(zip(indices[part], _stacked(chosen, ties, x_error), strict=True))
+            else:
+                found[indices[part.start]] = answers(*chosen[0], ties, x_error=x_error)
     return [found[index] for index in range(len(jobs))]
 
 
@@ -94,7 +99,8 @@ def outcomes_at(
     problem: Problem, sample: Sample, x: Float[np.ndarray, " nx"], ties: Ties
 ) -> Outcomes:
     """The outcomes at `x`, as NumPy arrays."""
-    return as_outcomes(problem, sample, answers(problem, sample, x, ties))
+    found = answers(problem, sample, x, ties, x_error=tolerances.TYPED_DECISION)
+    return as_outcomes(problem, sample, found)
 
 
 def as_outcomes(problem: Problem, sample: Sample, found: Answers) -> Outcomes:
@@ -111,11 +117,13 @@ def as_outcomes(problem: Problem, sample: Sample, found: Answers) -> Outcomes:
     )
 
 
-def leader_violation(problem: Problem, x: Float[np.ndarray, " nx"]) -> str | None:
+def leader_violation(
+    problem: Problem, x: Float[np.ndarray, " nx"], *, x_error: float = 0.0
+) -> str | None:
     """What `x` breaks of the constraints on x alone, beyond rounding, as in "x breaks …"."""
     for i in np.flatnonzero(~np.isfinite(x))[:1]:
         return f"x_bounds, since {printable(problem.x_names[i])} is {x[i]}"
-    leeway = decision_leeway([problem], x[None])[0]
+    leeway = decision_leeway([problem], x[None], x_error)[0]
     for field, rhs in (("A_leader", problem.b_leader), ("A_leader_eq", problem.b_leader_eq)):
         if not len(rhs):
             continue
@@ -142,12 +150,15 @@ def _entries(job: Job) -> int:
 
 
 def _stacked(
-    jobs: Sequence[Job], ties: Ties, guess: Float[np.ndarray, "scenarios ny"] | None = None
+    jobs: Sequence[Job],
+    ties: Ties,
+    x_error: float,
+    guess: Float[np.ndarray, "scenarios ny"] | None = None,
 ) -> list[Answers]:
     """The answers to jobs with one stacking key."""
     first = jobs[0][0]
     count = len(jobs)
-    family, coupling = followers_at(jobs, ties)
+    family, coupling = followers_at(jobs, ties, x_error)
     found = solve_family(family, guess)
     keeps = True if coupling is None else apply_coupling(family, coupling, found, ties, count)
 
@@ -182,9 +193,11 @@ def _own_numbers(found: Optima, problem: Problem, count: int) -> Int[np.ndarray,
     """The bases of `count` stacked problems, each in the numbers of its own constraints."""
     m = len(problem.b)
     m_eq = len(problem.b_eq)
+    ny = problem.ny
+    bounds = m + 2 * m_eq
     # The negated inequalities are never in a basis, and only take up their numbers.
-    sizes = (m, m_eq, m, m_eq, problem.ny, problem.ny)
-    starts = (0, m, 0, m + m_eq, m + 2 * m_eq, m + 2 * m_eq + problem.ny)
+    sizes = (m, m_eq, m, m_eq, ny, ny, len(problem.b_leader))
+    starts = (0, m, 0, m + m_eq, bounds, bounds + ny, bounds + 2 * ny)
     kinds = zip(starts, sizes, strict=True)
     numbers = np.concatenate([np.tile(start + np.arange(size), count) for start, size in kinds])
     return numbers.astype(np.int32)[found.basis]

@@ -9,7 +9,7 @@ A follower with one optimum keeps the rows or does not. With several:
 """
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._linear.blocks import find_blocks
@@ -30,14 +30,14 @@ def apply_coupling(
     rows = _Rows(coupling)
     keeps = rows.hold(found)
     is_solved = (found.status == ResponseStatus.OPTIMAL) | found.has_ties
-    is_solved = _by_problem(is_solved, n_problems).all(2)
+    is_solved = _all_of_problem(is_solved, n_problems)
     if ties == "pessimistic":
         _check_worst_optima(family, rows, found, keeps, is_solved)
-        return _by_problem(keeps, n_problems).all(2)
-    keeps = _by_problem(keeps, n_problems).all(2)
+        return _all_of_problem(keeps, n_problems)
+    keeps = _all_of_problem(keeps, n_problems)
     # The rows may also be what bounds the leader's cost over the follower's optima.
-    is_bounded = _by_problem(found.status == ResponseStatus.OPTIMAL, n_problems).all(2)
-    has_ties = _by_problem(found.has_ties, n_problems).any(2)
+    is_bounded = _all_of_problem(found.status == ResponseStatus.OPTIMAL, n_problems)
+    has_ties = _any_of_problem(found.has_ties, n_problems)
     _choose_optima_that_keep(
         family, rows, found, keeps, is_solved & has_ties & ~(keeps & is_bounded)
     )
@@ -121,16 +121,48 @@ def _choose_optima_that_keep(
     chosen = np.flatnonzero(needed.any(1))
     if not len(chosen):
         return
-    n = family.matrix.shape[1]
+    m, n = family.matrix.shape
     n_problems = needed.shape[1]
     best = solve_family(_with_excess_variables(family.take(chosen), rows.coupling))
-    holds = _by_problem(rows.hold(best), n_problems).all(2)
-    status = best.status[:, :n]
-    failed = _by_problem(status == ResponseStatus.NOT_CONVERGED, n_problems).any(2)
+    holds = _all_of_problem(rows.hold(best), n_problems)
+    failed = _any_of_problem(best.status[:, :n] == ResponseStatus.NOT_CONVERGED, n_problems)
     keeps[chosen] = np.where(needed[chosen], holds, keeps[chosen])
-    replaced = (needed[chosen] & (holds | failed)).repeat(n // n_problems, axis=1)
-    found.y[chosen] = np.where(replaced, best.y[:, :n], found.y[chosen])
-    found.status[chosen] = np.where(replaced, status, found.status[chosen])
+    replaced = needed[chosen] & (holds | failed)
+    of_column = np.arange(n_problems).repeat(n // n_problems)
+    found.y[chosen] = np.where(replaced[:, of_column], best.y[:, :n], found.y[chosen])
+    found.status[chosen] = np.where(
+        replaced[:, of_column], best.status[:, :n], found.status[chosen]
+    )
+
+    # The basis and the prices must be those of the new y.
+    k = rows.coupling.matrix.shape[0]
+    n_equalities = int(family.is_equality.sum())
+    of_row, of_coupling = (
+        np.concatenate([np.arange(n_problems).repeat(size // n_problems) for size in sizes])
+        for sizes in ((m - n_equalities, n_equalities), (k,))
+    )
+    found.multipliers[chosen] = np.where(
+        replaced[:, of_row], best.multipliers[:, :m], found.multipliers[chosen]
+    )
+    of_constraint = np.concatenate([of_row, of_row, of_column, of_column, of_coupling])
+    basis = _without_excess_variables(best.basis, m, n, k)
+    basis = np.take_along_axis(basis, np.argsort(of_constraint[basis], axis=1, kind="stable"), 1)
+    found.basis[chosen] = np.where(replaced[:, of_column], basis, found.basis[chosen])
+
+
+def _without_excess_variables(
+    basis: Int[np.ndarray, "scenarios n+k"], m: int, n: int, k: int
+) -> Int[np.ndarray, "scenarios n"]:
+    """The same vertex in y alone, with the coupling rows numbered last.
+
+    A coupling row stays if its excess is on a bound. Otherwise it only served to fix that excess.
+    """
+    is_active = np.zeros((len(basis), 2 * (m + k + n + k)), bool)
+    np.put_along_axis(is_active, basis, True, axis=1)
+    parts = np.split(is_active, np.cumsum([m, k, m, k, n, k, n]), axis=1)
+    rows, coupling, negated, _, lower, excess_lower, upper, excess_upper = parts
+    kept = np.hstack([rows, negated, lower, upper, coupling & (excess_lower | excess_upper)])
+    return np.argsort(~kept, axis=1, kind="stable")[:, :n]
 
 
 def _with_excess_variables(family: Family, coupling: Coupling) -> Family:
@@ -160,7 +192,13 @@ def _with_excess_variables(family: Family, coupling: Coupling) -> Family:
     )
 
 
-def _by_problem(
+def _all_of_problem(
     flags: Bool[np.ndarray, "scenarios problems*k"], n_problems: int
-) -> Bool[np.ndarray, "scenarios problems k"]:
-    return flags.reshape(len(flags), n_problems, -1)
+) -> Bool[np.ndarray, "scenarios problems"]:
+    return np.asarray(flags.reshape(len(flags), n_problems, -1).all(2))
+
+
+def _any_of_problem(
+    flags: Bool[np.ndarray, "scenarios problems*k"], n_problems: int
+) -> Bool[np.ndarray, "scenarios problems"]:
+    return ~_all_of_problem(~flags, n_problems)

@@ -57,15 +57,19 @@ def stacking_key(job: Job) -> Hashable:
 
 
 def decision_leeway(
-    problems: Sequence[Problem], x: Float[np.ndarray, "problems nx"]
+    problems: Sequence[Problem], x: Float[np.ndarray, "problems nx"], x_error: float
 ) -> Float[np.ndarray, "problems nx"]:
-    """How far from its exact value an LP may have put each variable. A whole integer is exact."""
+    """How far from its exact value an LP may have put each variable. A whole integer is exact.
+
+    `x_error` is a further error relative to the variable's size, for an x with fewer digits.
+    """
     bounds = np.array([problem.x_bounds for problem in problems])
     is_integer = np.array([problem.x_integer for problem in problems], bool)
     width = bounds[..., 1] - bounds[..., 0]
     wide = np.where(np.isfinite(width), width.clip(max=tolerances.WIDEST_ROUNDED_RANGE), 0)
     leeway = tolerances.DECISION_ROUNDING * np.maximum(abs(x), wide)
     leeway += tolerances.DECISION_NEAR_ZERO * width.clip(max=1)
+    leeway += x_error * np.minimum(abs(x).clip(1, tolerances.LARGEST_TYPED_SIZE), width)
     return np.where(is_integer & (x == x.round()), 0, leeway)
 
 
@@ -81,12 +85,12 @@ def limits_at(
     return Limits(split.residual(b, x), leeway)
 
 
-def followers_at(jobs: Sequence[Job], ties: Ties) -> tuple[Family, Coupling | None]:
+def followers_at(jobs: Sequence[Job], ties: Ties, x_error: float) -> tuple[Family, Coupling | None]:
     """The LPs of jobs with one stacking key. The second level of cost is the tie rule."""
     problems, samples, points = zip(*jobs, strict=True)
     scenarios = samples[0].size
     x = np.array(points, float).reshape(len(jobs), problems[0].nx)
-    x_leeway = decision_leeway(problems, x)
+    x_leeway = decision_leeway(problems, x, x_error)
 
     def of_samples(field: str) -> np.ndarray:
         """With the scenarios first, and then the problems."""

@@ -1,21 +1,36 @@
 """What all pictures share: their axes, colours and labels."""
 
 import numbers
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from jaxbilevel._model.arrays import ArrayLike
+from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError, import_extra
 from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.risk import CVaR, as_risk
+from jaxbilevel._model.scenarios import Scenarios
+from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.text import abridged, printable
 
-MAIN, ACCENT, MUTED = "#2b6ca3", "#d1362f", "#555555"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = object  # Matplotlib is an extra, and is only imported to draw
+
+Costs: TypeAlias = Scenarios | Distribution | ArrayLike
+Decision: TypeAlias = Solution | ArrayLike
+
+MAIN = "#2b6ca3"
+ACCENT = "#d1362f"
+MUTED = "#555555"
 
 _NEEDS = {"objective": ("nx", 1), "chambers": ("nx", 2), "belief": ("ny", 2)}
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: Axes | None) -> Axes:
     """The given axes, or those of a new figure."""
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
@@ -25,7 +40,7 @@ def axes(ax: Any) -> Any:
     return ax
 
 
-def label(ax: Any, title: str, x: str, y: str) -> None:
+def label(ax: Axes, title: str, x: str, y: str) -> None:
     """Set the texts, which may be the user's, as they are: `$` starts no formula."""
     for setter, text in ((ax.set_title, title), (ax.set_xlabel, x), (ax.set_ylabel, y)):
         setter(printable(text), parse_math=False, usetex=False)
@@ -50,7 +65,7 @@ def check_fits(kind: str, problem: Problem) -> None:
         )
 
 
-def variable_indices(problem: Problem, variables: Any) -> list[int]:
+def variable_indices(problem: Problem, variables: Iterable[str | int] | str | int) -> list[int]:
     """The positions of one or two leader variables, given by name or position."""
     listed = (
         list(variables)
@@ -65,12 +80,14 @@ def variable_indices(problem: Problem, variables: Any) -> list[int]:
     return [int(i) for i in indices]
 
 
-def legend_below(ax: Any) -> Any:
+def legend_below(ax: Axes) -> Axes:
     """Put the legend where it hides nothing, and return the axes."""
     from matplotlib.transforms import offset_copy
 
-    below = offset_copy(ax.transAxes, ax.figure, y=-32, units="points")
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-    for text in ax.legend(ncols=3, frameon=False, **place).get_texts():
+    below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
+    legend = ax.legend(
+        ncols=3, frameon=False, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below
+    )
+    for text in legend.get_texts():
         text.set(parse_math=False, usetex=False)
     return ax

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxbilevel._data.samples import as_sample
 from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.cost_rows import as_scenarios
+from jaxbilevel._model.arrays import ArrayLike
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem, leader_sign, on_host
@@ -22,12 +23,16 @@ from jaxbilevel.plot._axes import (
     ACCENT,
     MAIN,
     MUTED,
+    Axes,
+    Costs,
+    Decision,
     axes,
     check_fits,
     label,
     legend_below,
     measure_name,
 )
+from jaxbilevel.plot._sets import with_one_polyhedron
 
 _FAR = 1e3
 """An unbounded polygon is cut off at this multiple of the size of the responses."""
@@ -35,13 +40,13 @@ _FAR = 1e3
 
 def belief(
     problem: Problem,
-    costs: Any,
-    x: Any,
+    costs: Costs,
+    x: Decision,
     *,
-    weights: Any = None,
+    weights: ArrayLike = None,
     ties: Ties = "optimistic",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The follower's polygon at `x`, with each vertex's probability and their mean, for ny = 2."""
     problem = on_host(problem)
     check_fits("belief", problem)
@@ -50,9 +55,13 @@ def belief(
         with jax.enable_x64(True):
             theta: Any = objective(problem, costs, weights=weights, ties=ties)
             found = theta.belief(x)
-        y, shares = np.asarray(found.vertices), np.asarray(found.probabilities)
+        y = np.asarray(found.vertices)
+        shares = np.asarray(found.probabilities)
     else:
-        y, shares = _responses(problem, costs, x, weights, ties)
+        sample = as_sample(problem, costs, weights)
+        problem = with_one_polyhedron("belief", problem, sample)
+        y = computed.responses(problem, sample, x, ties).y[sample.weights > 0]
+        shares = sample.weights[sample.weights > 0]
     size = abs(y).max() or 1.0
     polygon = _polygon(problem, x, _FAR * size)
     near = abs(polygon).max(1) < _FAR * size / 2
@@ -62,7 +71,7 @@ def belief(
 
     ax = axes(ax)
     ax.fill(*polygon.T, facecolor=(MAIN, 0.15), edgecolor=MAIN)
-    ax.scatter(*vertices.T, s=12 + 700 * probabilities, color=MAIN, zorder=3)
+    ax.scatter(vertices[:, 0], vertices[:, 1], s=12 + 700 * probabilities, color=MAIN, zorder=3)
     ax.plot([], [], "o", color=MAIN, label="vertices, by probability")
     ax.plot(*shares @ y, "X", color=ACCENT, markersize=9, zorder=4, label="mean response")
     span = np.where(np.ptp(vertices, axis=0) > 0, np.ptp(vertices, axis=0), size)
@@ -70,7 +79,8 @@ def belief(
     for vertex, probability, away in zip(vertices, probabilities, directions, strict=True):
         place = {"xytext": away * (20 + 14 * np.sqrt(probability)), "textcoords": "offset points"}
         ax.annotate(f"{100 * probability:.3g} %", vertex, ha="center", va="center", **place)
-    low, high = vertices.min(0) - 0.27 * span, vertices.max(0) + 0.27 * span
+    low = vertices.min(0) - 0.27 * span
+    high = vertices.max(0) + 0.27 * span
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     label(ax, f"The follower at x = {_listed(x)}", *problem.y_names)
     return legend_below(ax)
@@ -78,38 +88,44 @@ def belief(
 
 def outcomes(
     problem: Problem,
-    costs: Any,
-    x: Any,
+    costs: Costs,
+    x: Decision,
     *,
-    weights: Any = None,
+    weights: ArrayLike = None,
     ties: Ties = "optimistic",
     risk: CVaR | None = None,
-    bins: Any = 30,
+    bins: int | ArrayLike = 30,
     name: str | None = None,
-    ax: Any = None,
-) -> Any:
-    """The histogram of the leader's outcomes at `x` over a cost sample, with its mean and CVaR.
+    ax: Axes | None = None,
+) -> Axes:
+    """The histogram of the leader's outcomes at `x` over the scenarios, with its mean and CVaR.
 
     To compare decisions, draw each on the same axes with a `name`, and the same `bins`.
     """
-    problem, risk = on_host(problem), as_risk(risk)
+    problem = on_host(problem)
+    risk = as_risk(risk)
     if isinstance(costs, Distribution):
         raise InputError("A histogram needs a cost sample. Pass distribution.sample(key, 10_000).")
-    x, sign = computed.as_decision(problem, x), leader_sign(problem)
-    y, shares = _responses(problem, costs, x, weights, ties)
-    values = computed.outcomes(problem, x, y)
+    x = computed.as_decision(problem, x)
+    sign = leader_sign(problem)
+    sample = as_sample(problem, costs, weights)
+    y = computed.responses(problem, sample, x, ties).y
+    values = computed.leader_objectives(problem, sample, x, y)[sample.weights > 0]
+    shares = sample.weights[sample.weights > 0]
     size = max(float(abs(values).max()), 1.0)
     alike = np.ptp(values) <= tolerances.GAP * size  # bins of rounding noise would be too narrow
     limits = (values.min() - 0.03 * size, values.max() + 0.03 * size) if alike else None
     ax = axes(ax)
-    style = {"histtype": "stepfilled", "alpha": 0.45, "label": printable(name or "outcomes")}
-    shape = ax.hist(values, bins, range=limits, weights=shares, **style)[2][0]
+    legend = printable(name or "outcomes")
+    ax.hist(
+        values, bins, range=limits, weights=shares, histtype="stepfilled", alpha=0.45, label=legend
+    )
+    colour = ax.patches[-1].get_facecolor()[:3]
     marks = [("mean", shares @ values, "-")]
     if risk is not None:
         tail = risk_weights(sign * values[:, None], shares, risk)[:, 0]
         marks.append((measure_name(risk), tail @ values, "--"))
     for measure, value, dashes in marks:
-        colour = shape.get_facecolor()[:3]
         ax.axvline(value, color=colour, linestyle=dashes, label=f"{measure}: {value:.5g}")
     title = "Outcomes" if name else f"Outcomes at x = {_listed(x)}"
     label(
@@ -121,7 +137,7 @@ def outcomes(
     return legend_below(ax)
 
 
-def progress(solution: Solution, *, ax: Any = None) -> Any:
+def progress(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """The best value and the bound of a solve, over time."""
     if not isinstance(solution, Solution):
         raise InputError(f"progress needs the Solution of a solve, not {type(solution).__name__}.")
@@ -137,12 +153,9 @@ def progress(solution: Solution, *, ax: Any = None) -> Any:
     return legend_below(ax)
 
 
-def _responses(problem: Problem, costs: Any, x: Any, weights: Any, ties: Ties) -> tuple[Any, Any]:
-    costs, weights = as_scenarios(costs, weights, problem.ny)
-    return computed.responses(problem, x, costs[weights > 0], ties), weights[weights > 0]
-
-
-def _polygon(p: Problem, x: Any, reach: float) -> Float[np.ndarray, "corners 2"]:
+def _polygon(
+    p: Problem, x: Float[np.ndarray, " nx"], reach: float
+) -> Float[np.ndarray, "corners 2"]:
     """The follower's set within ±`reach`, in cyclic order: a square, cut by one row at a time."""
     rows = np.vstack([p.B, p.B_eq, -p.B_eq, -np.eye(2), np.eye(2)])
     equal = p.b_eq - p.A_eq @ x
@@ -150,9 +163,11 @@ def _polygon(p: Problem, x: Any, reach: float) -> Float[np.ndarray, "corners 2"]
     corners = reach * np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
     noise = tolerances.ZERO * reach
     for row, limit in zip(rows[rows.any(1)], limits[rows.any(1)], strict=True):
-        excess, kept = (corners @ row - limit) / np.linalg.norm(row), []
+        excess = (corners @ row - limit) / np.linalg.norm(row)
+        kept = []
         for i in range(len(corners)):
-            before, now = excess[i - 1], excess[i]
+            before = excess[i - 1]
+            now = excess[i]
             if min(before, now) < -noise and max(before, now) > noise:
                 kept.append(
                     corners[i - 1] + (corners[i] - corners[i - 1]) * before / (before - now)
@@ -173,5 +188,5 @@ def _outwards(polygon: Float[np.ndarray, "corners 2"]) -> Float[np.ndarray, "cor
     return away / np.linalg.norm(away, axis=1, keepdims=True).clip(tolerances.ZERO)
 
 
-def _listed(x: Any) -> str:
+def _listed(x: Float[np.ndarray, " nx"]) -> str:
     return abridged([f"{value:.4g}" for value in x], 4)

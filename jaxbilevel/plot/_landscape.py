@@ -1,15 +1,18 @@
 """Pictures of θ over the leader's decisions."""
 
+import functools
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxbilevel._data.samples import as_sample
 from jaxbilevel._geometry.chambers import chamber_complex
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import as_vector, check_count
+from jaxbilevel._model.arrays import ArrayLike, as_vector, check_count
 from jaxbilevel._model.cost_rows import as_scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
@@ -18,12 +21,15 @@ from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.ties import Ties
-from jaxbilevel._objectives.decisions import objective_values, responses
+from jaxbilevel._objectives.decisions import objective_values, responses, without_costs
 from jaxbilevel._parametric.pieces import scenario_pieces
 from jaxbilevel._presolve.presolve import presolve
 from jaxbilevel.plot._axes import (
     ACCENT,
     MAIN,
+    Axes,
+    Costs,
+    Decision,
     axes,
     check_fits,
     label,
@@ -31,6 +37,11 @@ from jaxbilevel.plot._axes import (
     measure_name,
     variable_indices,
 )
+from jaxbilevel.plot._sets import ranges, with_one_polyhedron
+
+if TYPE_CHECKING:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.tri import Triangulation
 
 _CURVE_POINTS = 600
 _TRIANGLES = 30_000
@@ -39,14 +50,14 @@ _LEVELS = 60
 
 def objective(
     problem: Problem,
-    costs: Any,
-    x: Any = None,
+    costs: Costs,
+    x: Decision = None,
     *,
-    weights: Any = None,
+    weights: ArrayLike = None,
     ties: Ties = "optimistic",
     risk: CVaR | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """θ with its breakpoints, for nx = 1. The decision `x` is marked."""
     view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_fits("objective", view.problem)
@@ -67,25 +78,27 @@ def objective(
 
 def chambers(
     problem: Problem,
-    costs: Any,
-    x: Any = None,
+    costs: Costs,
+    x: Decision = None,
     *,
-    weights: Any = None,
+    weights: ArrayLike = None,
     ties: Ties = "optimistic",
     risk: CVaR | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The chamber complex coloured by θ, with its vertices, for nx = 2. `x` is marked.
 
     What coupling rows rule out is left white.
     """
     view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_fits("chambers", view.problem)
-    found = chamber_complex(view.problem, max_chambers=MAX_PLOTTED_CHAMBERS)
+    shared = with_one_polyhedron("chambers", view.problem, view.sample)
+    found = chamber_complex(shared, max_chambers=MAX_PLOTTED_CHAMBERS)
     polygons = [chamber.vertices for chamber in found.chambers]
     ax = axes(ax)
     from matplotlib.collections import PolyCollection
 
+    colours: ScalarMappable
     if len(polygons[0]) > 2:
         affine = as_risk(risk) is None and view.problem.B_leader is None
         mesh = _triangles(polygons, 0 if affine else _TRIANGLES)
@@ -96,7 +109,9 @@ def chambers(
     else:  # equalities leave a segment
         ends = found.vertices[np.lexsort(found.vertices.T)[[0, -1]]]
         points = np.linspace(ends[0], ends[1], _CURVE_POINTS)
-        colours = ax.scatter(*points.T, c=view.values(points), cmap=view.colour_map)
+        colours = ax.scatter(
+            points[:, 0], points[:, 1], c=view.values(points), cmap=view.colour_map
+        )
     scale = np.clip(8 / np.sqrt(len(polygons)), 0.3, 1)
     edges = PolyCollection(polygons, facecolors="none", edgecolors="0.15", linewidths=0.7 * scale)
     ax.add_collection(edges)
@@ -113,16 +128,16 @@ def chambers(
 
 def slice_through(
     problem: Problem,
-    costs: Any,
-    x: Any,
-    variables: Any = None,
+    costs: Costs,
+    x: Decision,
+    variables: str | int | Sequence[str | int] | None = None,
     *,
-    weights: Any = None,
+    weights: ArrayLike = None,
     ties: Ties = "optimistic",
     risk: CVaR | None = None,
     resolution: int = 120,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """θ along one or two leader variables, with the others held at `x`.
 
     `variables` holds their names or positions, by default the first two. θ is computed at
@@ -130,22 +145,22 @@ def slice_through(
     """
     view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_count("resolution", resolution, 2)
-    point, nx = view.decision(x), view.problem.nx
+    point = view.decision(x)
+    nx = view.problem.nx
     moving = variable_indices(view.problem, range(min(nx, 2)) if variables is None else variables)
     names = [view.problem.x_names[i] for i in moving]
-    with jax.enable_x64(True):
-        x_map = presolve(view.problem).x_map[moving]
-    middle, half = x_map[:, -1], abs(x_map[:, :-1]).sum(1)
-    ticks = np.linspace(middle - half, middle + half, resolution).T
+    low, high = ranges(view.problem, view.sample, point, moving).T
+    ticks = np.linspace(low, high, resolution).T
     points = np.tile(point, (resolution ** len(moving) + 1, 1))
     points[:-1, moving] = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(moving))
     values = view.values(points)
-    if np.isnan(values[:-1]).all() or not half.all():
+    if np.isnan(values[:-1]).all() or (high - low <= tolerances.ZERO * abs(high)).any():
         raise InputError(
             f"{' and '.join(names)} cannot move while the other variables stay at x. "
             "Choose variables that no equality ties, or a point further inside."
         )
-    ax, title = axes(ax), view.title + (": slice" if len(moving) < nx else "")
+    ax = axes(ax)
+    title = view.title + (": slice" if len(moving) < nx else "")
     if len(moving) == 1:
         ax.plot(ticks[0], values[:-1], color=MAIN, label="θ")
         _mark(ax, (point[moving[0]], values[-1]), x)
@@ -162,21 +177,27 @@ def slice_through(
 class _View:
     """θ for drawing: without integrality, and NaN where it is infinite."""
 
-    def __init__(self, problem: Problem, costs: Any, **settings: Any) -> None:
+    def __init__(
+        self, problem: Problem, costs: Costs, *, weights: ArrayLike, ties: Ties, risk: CVaR | None
+    ) -> None:
         problem = on_host(problem)
         self.problem = problem.replace(x_integer=None)
         self.title = (problem.name or "θ") + (
             ", integers relaxed" if any(problem.x_integer) else ""
         )
-        self.measure = f"θ ({measure_name(settings['risk'])})"
+        self.measure = f"θ ({measure_name(risk)})"
         self.colour_map = "viridis_r" if leader_sign(problem) > 0 else "viridis"  # bright is good
-        self._costs, self._settings = costs, settings
+        is_sample = not isinstance(costs, Distribution)
+        self.sample = as_sample(problem, costs, weights) if is_sample else without_costs(problem)
+        self._values = functools.partial(
+            objective_values, self.problem, costs, weights=weights, ties=ties, risk=risk
+        )
 
-    def decision(self, x: Any) -> Float[np.ndarray, " nx"]:
+    def decision(self, x: Decision) -> Float[np.ndarray, " nx"]:
         return as_vector("x", x.x if isinstance(x, Solution) else x, self.problem.nx, "variable")
 
     def values(self, points: Float[np.ndarray, "points nx"]) -> Float[np.ndarray, " points"]:
-        values = objective_values(self.problem, self._costs, points, **self._settings)
+        values = self._values(points)
         if np.isinf(values).all():
             raise InputError("No point of the picture is feasible. Check x and the coupling rows.")
         return np.where(np.isfinite(values), values, np.nan)
@@ -190,7 +211,7 @@ def _breakpoints(problem: Problem, costs: Any, weights: Any, ties: Ties) -> Any:
     with jax.enable_x64(True):
         reduced = presolve(problem)
         counted = sample.costs[sample.weights > 0]
-        responses(problem, reduced.user_x(reduced.centre[:1]), counted, ties)  # names a bad cost
+        responses(problem, as_sample(problem, counted), reduced.user_x(reduced.centre[:1]), ties)
         owner = np.zeros(len(counted), int)
         found = scenario_pieces(
             [reduced], owner, reduced.reduced_costs(counted), ties, MAX_PLOTTED_PIECES
@@ -204,7 +225,7 @@ def _breakpoints(problem: Problem, costs: Any, weights: Any, ties: Ties) -> Any:
     return np.sort(reduced.user_x(points[:, None])[:, 0])
 
 
-def _triangles(polygons: list[np.ndarray], wanted: int) -> Any:
+def _triangles(polygons: list[np.ndarray], wanted: int) -> "Triangulation":
     """The polygons cut into triangles, which are quartered until there are about `wanted`."""
     from matplotlib.tri import Triangulation, UniformTriRefiner
 
@@ -216,13 +237,21 @@ def _triangles(polygons: list[np.ndarray], wanted: int) -> Any:
     return UniformTriRefiner(mesh).refine_triangulation(subdiv=rounds) if rounds else mesh
 
 
-def _colour_bar(ax: Any, colours: Any, view: _View) -> None:
+def _colour_bar(ax: Axes, colours: "ScalarMappable", view: _View) -> None:
     from matplotlib.ticker import MaxNLocator
 
     ax.figure.colorbar(colours, ax=ax, label=view.measure, ticks=MaxNLocator(7))
 
 
-def _mark(ax: Any, place: Any, x: Any) -> None:
+def _mark(ax: Axes, place: ArrayLike, x: Decision) -> None:
     name = "optimum" if isinstance(x, Solution) and x.status == "optimal" else "decision"
-    style = {"color": ACCENT, "markersize": 15, "markeredgecolor": "white", "clip_on": False}
-    ax.plot(*place, "*", zorder=5, label=name, **style)
+    ax.plot(
+        *place,
+        "*",
+        color=ACCENT,
+        markersize=15,
+        markeredgecolor="white",
+        clip_on=False,
+        zorder=5,
+        label=name,
+    )

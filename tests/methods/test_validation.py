@@ -136,3 +136,57 @@ def test_a_solution_brings_its_risk_along():
         ]
     ]
     assert values[0] == values[1] < values[2]
+
+
+# The leader buys capacity x at 0.5, and the follower covers a demand from it, or else at 2.
+SUPPLY = jb.Problem(
+    d_x=[0.5],
+    d_y=[0, 2],
+    A=[[-1]],
+    B=[[1, 0]],
+    b=[0],
+    B_eq=[[1, 1]],
+    b_eq=[1],
+    x_bounds=(0, 1),
+    y_bounds=(0, 1),
+    c=[0, 1],
+)
+
+
+def uniform_demand(key, n):
+    return jb.Scenarios(b_eq=jax.random.uniform(key, (n, 1)))
+
+
+def test_a_function_may_draw_the_scenarios():
+    sizes = {"n_scenarios": 40, "n_fresh": 2000, "replications": 6}
+    found = jb.validate(SUPPLY, [0.25], uniform_demand, key=KEY, **sizes)
+    # The true value is x / 2 + (1 − x)², which is least at 3 / 4.
+    assert found.interval[0] <= 0.6875 <= found.interval[1] <= 0.75
+    assert 0.25 <= found.gap_bound <= 0.4 and found.unanswered_share == 0
+    with pytest.raises(jb.InputError, match="JAX key"):
+        jb.validate(SUPPLY, [0.25], uniform_demand)
+    with pytest.raises(jb.InputError, match="gave 3"):
+        jb.validate(SUPPLY, [0.25], lambda key, n: uniform_demand(key, 3), key=KEY)
+
+
+def test_held_out_scenarios_without_an_answer_are_a_share():
+    demand = np.append(np.linspace(0, 1, 45), [3] * 5)
+    found = jb.validate(SUPPLY, [0.25], jb.Scenarios(b_eq=demand[:, None]))
+    outcomes = 0.125 + 2 * (demand[:45] - 0.25).clip(0)
+    assert found.interval == pytest.approx(stats.ttest_1samp(outcomes, 0).confidence_interval())
+    assert (found.n_fresh, found.replications, found.n_scenarios) == (45, 5, 9)
+    assert found.unanswered_share == pytest.approx(0.1)
+    assert stats.binom.cdf(5, 50, found.unanswered_bound) == pytest.approx(0.05)
+    assert "no optimum" in found.advice and "replications of 9" in found.advice
+    none = jb.validate(SUPPLY, [0.25], jb.Scenarios(b_eq=[[3], [4]]))
+    assert none.unanswered_share == 1 and none.interval == (-np.inf, np.inf)
+
+
+@pytest.mark.parametrize("risk", [None, jb.CVaR(0.7)])
+def test_held_out_weights_count(risk):
+    costs = np.asarray(SPHERE.sample(KEY, 40))
+    held_out = jb.Scenarios(c=costs, weights=np.arange(40) % 4)
+    found = jb.validate(KNAPSACK, [1.5], held_out, risk=risk)
+    assert found.value == pytest.approx(jb.objective(KNAPSACK, held_out, risk=risk)([1.5]))
+    assert found.n_fresh == 30 and ("rough" in found.advice) == (risk is not None)
+    assert jb.validate(KNAPSACK, [1.5], costs, replications=2).n_fresh == 40

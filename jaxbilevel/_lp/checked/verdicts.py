@@ -201,7 +201,7 @@ class _Step:
     ) -> Bool[np.ndarray, " lanes"]:
         """Follow a gainful edge in the chosen lanes, and say which LPs are unbounded."""
         place = (self.lanes, self._pick(gains))
-        multiplier = sum(level.value for level in self.levels)[place]
+        multiplier = np.sum([level.value[place] for level in self.levels], axis=0)
         push = np.zeros(gains.shape)
         push[place] = np.sign(multiplier)
         edge = self._checked(self.equations.point(push), chosen)
