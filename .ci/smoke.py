@@ -11,13 +11,14 @@ import filelock
 import jax
 import numpy as np
 import openpyxl
+import pandas as pd
 
 import jaxbilevel as jb
 from jaxbilevel._cli.main import run
 
 COMMANDS = (
     "generate diamond -o diamond.mps",
-    "solve diamond.mps --costs signs.xlsx",
+    "solve diamond.mps --scenarios signs.parquet --outcomes outcomes.csv",
     "solve diamond.mps --costs signs.xlsx --method enumeration --mip",
     "solve diamond.mps --costs signs.xlsx --method monte-carlo --train 50 --test 50",
     "plot diamond.mps --costs signs.xlsx",
@@ -39,6 +40,7 @@ def run_commands() -> None:
     for row in (["y1"], [-1], [1]):
         book.active.append(row)
     book.save("signs.xlsx")
+    pd.DataFrame({"y1": [-1.0, 1.0]}).to_parquet("signs.parquet")
     with filelock.FileLock(Path("study.lock"), timeout=0):  # as a study does on Windows
         for command in COMMANDS:
             print("$ jaxbilevel", command, flush=True)
@@ -51,6 +53,8 @@ def solve_and_differentiate() -> None:
     costs = np.array([[-1.0], [1.0]])
     solution = jb.solve(problem, costs, progress=True)
     assert solution.status == "optimal" and np.isclose(solution.value, -1)
+    scenarios = jb.load_scenarios(pd.DataFrame(costs, columns=["c[y1]"]), problem)
+    assert jb.outcomes(problem, scenarios, np.zeros(2)).to_frame()["y[y1]"].tolist() == [1, 0]
     value, gradient = jax.jit(jax.value_and_grad(jb.objective(problem, costs)))(np.full(2, 0.25))
     assert np.isclose(value, 2.75) and np.allclose(gradient, [4, -1])
 

@@ -29,7 +29,6 @@ def describe(
     fields: dict[str, object] = {
         "problem": name,
         "sense": p.sense,
-        "follower_sense": p.follower_sense,
         "nx": p.nx,
         "ny": p.ny,
         "x_names": p.x_names,

@@ -11,10 +11,17 @@ from jaxbilevel._cli import report
 from jaxbilevel._cli.options import Options, option, refuse
 from jaxbilevel._cli.report import number
 from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.text import abridged
 
 if TYPE_CHECKING:
     import numpy as np
     from jaxtyping import Float
+
+    from jaxbilevel._cli.costs import CostSource
+    from jaxbilevel._model.ties import Ties
+
+_EXPLAINED_POINTS = 10
+_LISTED_VARIABLES = 10
 
 
 @click.command()
@@ -31,6 +38,8 @@ if TYPE_CHECKING:
 @shared.json_option
 def evaluate(path: str, **options: Any) -> None:
     """Compute the leader's objective at given decisions."""
+    import numpy as np
+
     from jaxbilevel._cli import inputs, outcomes, outputs
     from jaxbilevel._cli.costs import cost_source, drawn
     from jaxbilevel._files.tables import write_csv
@@ -48,7 +57,7 @@ def evaluate(path: str, **options: Any) -> None:
     with report.busy("evaluating"):
         values = objective_values(problem, costs.costs, points, weights=costs.weights, **settings)
         if not costs.is_random:
-            outcomes.name_failing_scenarios(problem, costs, points, values, settings["ties"])
+            _explain(problem, costs, points[~np.isfinite(values)], settings["ties"])
     lines = costs.lines()
     if output is not None:
         cells = (value if math.isfinite(value) else None for value in values.tolist())
@@ -66,6 +75,18 @@ def evaluate(path: str, **options: Any) -> None:
         lines.append(("Wrote", options["outcomes"]))
     fields = {"values": values, "costs": costs.description, "seed": options["seed"] or 0}
     report.show(fields, lines, options["as_json"])
+
+
+def _explain(
+    problem: "jb.Problem", costs: "CostSource", points: "Float[np.ndarray, 'n nx']", ties: "Ties"
+) -> None:
+    """Say why the first few of these points are infeasible, and in which scenarios."""
+    from jaxbilevel._objectives.decisions import why_infeasible
+
+    for x in points[:_EXPLAINED_POINTS]:
+        if cause := why_infeasible(problem, costs.sample(problem), x, ties):
+            listed = abridged([number(value) for value in x], _LISTED_VARIABLES)
+            report.warn(f"x = ({listed}) is infeasible: {cause}.")
 
 
 def _points(problem: "jb.Problem", options: Options) -> "Float[np.ndarray, 'points nx']":

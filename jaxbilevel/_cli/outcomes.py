@@ -5,17 +5,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxbilevel._cli import report
 from jaxbilevel._cli.costs import CostSource
 from jaxbilevel._cli.options import Options, refuse
 from jaxbilevel._cli.report import Line, number
 from jaxbilevel._model.errors import InputError
-from jaxbilevel._model.outcomes import STATUS_NAMES, Outcomes, table_rows, titles
-from jaxbilevel._model.problem import Problem, is_coupling
+from jaxbilevel._model.outcomes import Outcomes, table_rows, titles
+from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.solution import Solution
-from jaxbilevel._model.text import abridged
 from jaxbilevel._model.ties import Ties
 
 Cell = int | float | str | None
@@ -23,8 +22,6 @@ Cell = int | float | str | None
 _FEW = 20
 """A report lists the follower's variables, or its prices, if there are no more than this."""
 _DIGITS = 6
-_EXPLAINED_POINTS = 10
-_LISTED_SCENARIOS = 5
 _OTHER_FORMATS = (".xlsx", ".xls", ".parquet", ".npy", ".npz", ".json", ".gz")
 
 
@@ -122,41 +119,6 @@ def save_at(
             yield from ([i, *x.tolist(), *row] for row in _rows(outcomes))
 
     write_csv(path, ["point", *(f"x[{name}]" for name in problem.x_names), *titles(first)], rows())
-
-
-def name_failing_scenarios(
-    problem: Problem,
-    costs: CostSource,
-    points: Float[np.ndarray, "points nx"],
-    values: Float[np.ndarray, " points"],
-    ties: Ties,
-) -> None:
-    """Warn of the scenarios that make the first few infeasible points so."""
-    if not costs.changes_polyhedron and not is_coupling(problem).any():
-        return  # then feasibility does not depend on the scenario
-    from jaxbilevel._objectives.answers import answers
-
-    sample = costs.sample(problem)
-    counts = sample.weights > 0
-    for x in points[~np.isfinite(values)][:_EXPLAINED_POINTS]:
-        found = answers(problem, sample, x, ties)
-        place = f"At x = ({abridged([number(value) for value in x], _FEW)})"
-        infeasible = counts & (found.status == STATUS_NAMES.index("infeasible"))
-        breaking = counts & (found.status == STATUS_NAMES.index("optimal")) & ~found.keeps_coupling
-        if infeasible.any():
-            report.warn(f"{place} the follower has no feasible answer in {_listed(infeasible)}.")
-        elif breaking.any():
-            report.warn(f"{place} the follower breaks a coupling row in {_listed(breaking)}.")
-
-
-def _listed(chosen: Bool[np.ndarray, " scenarios"]) -> str:
-    indices = [str(index) for index in np.flatnonzero(chosen)]
-    if len(indices) == 1:
-        return f"scenario {indices[0]} (counted from 0)"
-    return (
-        f"{len(indices):,} of {len(chosen):,} scenarios: scenario "
-        f"{abridged(indices, _LISTED_SCENARIOS)} (counted from 0)"
-    )
 
 
 def _mean(outcomes: Outcomes, array: Float[np.ndarray, "scenarios *shape"]) -> np.ndarray:

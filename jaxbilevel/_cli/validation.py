@@ -30,19 +30,22 @@ def prepared(
     """The validation of a solve with `costs` from `source`, checked before that solve."""
     if not is_asked_for(options):
         return None
+    from jaxbilevel._solving import held_out
     from jaxbilevel._solving.validation import DEFAULT_FRESH, check_tail
 
     refuse(options, "exact", "leaves no sampling error for --validate. Leave one of them out.")
+    risk = inputs.objective_settings(options)["risk"]
     if options["held_out"] is not None:
         refuse(options, "fresh", "counts drawn costs, but --held-out lists them. Leave it out.")
-        held_out = scenario_file(options["held_out"], problem)
-        held_out.sample(problem)
-        fresh = held_out.costs
+        check_tail(risk, None)
+        listed = scenario_file(options["held_out"], problem)
+        fresh = listed.costs
         if not isinstance(fresh, jb.Scenarios):
-            fresh = jb.Scenarios(c=fresh, weights=held_out.weights)
+            fresh = jb.Scenarios(c=fresh, weights=listed.weights)
+        held_out.listed(problem, fresh)  # which refuses too few
         noun = "held-out scenario"
     elif source.is_random:
-        check_tail(inputs.objective_settings(options)["risk"], options["fresh"] or DEFAULT_FRESH)
+        check_tail(risk, options["fresh"] or DEFAULT_FRESH)
         fresh = source.costs
         noun = "fresh cost"
     else:
@@ -78,7 +81,15 @@ def _lines(found: "Validation", noun: str) -> list[Line]:
             f"{found.proved} proved)",
         ),
     ]
-    if found.violation_share is not None and found.violation_bound is not None:
-        share, limit = (number(100 * v, 3) for v in (found.violation_share, found.violation_bound))
-        lines.append(("Coupling rows", f"broken by {share} % of {noun}s, at most {limit} %"))
+    if found.violation_share is not None:
+        share = _share(found.violation_share, found.violation_bound, noun)
+        lines.append(("Coupling rows", f"broken by {share}"))
+    if found.unanswered_share:
+        share = _share(found.unanswered_share, found.unanswered_bound, noun)
+        lines.append(("No answer", f"in {share}; the figures above are those of the others"))
     return [*lines, ("Advice", found.advice)]
+
+
+def _share(share: float, bound: float | None, noun: str) -> str:
+    limit = "" if bound is None else f", at most {number(100 * bound, 3)} %"
+    return f"{number(100 * share, 3)} % of {noun}s{limit}"

@@ -37,6 +37,7 @@ MISTAKES = [
     ("solve diamond.json -o .", "folder"),
     ("solve diamond.json --exact --outcomes out.csv", "--exact"),
     ("solve diamond.json --outcomes out.xlsx", ".csv"),
+    ("solve diamond.json --held-out signs.csv --cvar 1", "worst case"),
     ("solve diamond.json --held-out missing.csv", "missing.csv"),
     ("solve diamond.json --held-out signs.csv --fresh 9", "--fresh"),
     ("solve diamond.json --method monte-carlo --local-device-ids 0", "--coordinator"),
