@@ -9,6 +9,7 @@ from jaxbilevel._model.errors import (
     InfeasibleError,
     InputError,
     MissingExtraError,
+    OpenSetError,
     UnboundedError,
 )
 
@@ -48,7 +49,7 @@ def explained(error: BaseException) -> Failure | None:
         return Failure("interrupted", "Interrupted.", Exit.INTERRUPTED)
     if isinstance(error, InfeasibleError):
         return Failure("infeasible", str(error), Exit.NO_OPTIMUM)
-    if isinstance(error, UnboundedError):
+    if isinstance(error, UnboundedError) and not isinstance(error, OpenSetError):
         return Failure("unbounded", str(error), Exit.NO_OPTIMUM)
     if isinstance(error, InputError | MissingExtraError):
         return Failure("bad_input", str(error), Exit.BAD_INPUT)

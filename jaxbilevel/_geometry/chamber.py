@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxbilevel._geometry.corners import Shape, volume_of
 from jaxbilevel._geometry.high_point import Face, HighPoint
-from jaxbilevel._presolve.reduced import apply
+from jaxbilevel._linear.affine import apply
 
 
 class Fiber(NamedTuple):
@@ -38,7 +38,7 @@ class Chamber:
         hull: Float[np.ndarray, "nx dimension+1"] | None = None,
         neighbours: tuple[int, ...] | None = None,
     ) -> None:
-        """`hull` is an isometry from the coordinates of `shape` to the reduced x."""
+        """`hull` is an isometry from the coordinates of `shape` to the instance's x."""
         self._polytope, self._shape, self._find_fiber = polytope, shape, fiber
         self._hull = np.eye(polytope.nx, polytope.nx + 1) if hull is None else hull
         self.neighbours = neighbours
@@ -84,9 +84,9 @@ class Chamber:
         On a full-dimensional chamber there is one for each face of `label`, in that order.
         """
         d, own = self._polytope, self._fiber.maps
-        y_map = d.to_user[d.reduced.problem.nx :]
-        in_reduced_x = y_map[:, [*range(d.nx), -1]] + y_map[:, d.nx : -1] @ own
-        return in_reduced_x @ np.vstack([d.x_inverse, np.eye(d.x_inverse.shape[1])[-1]])
+        y_map = d.to_user[d.polyhedron.problem.nx :]
+        in_own_x = y_map[:, [*range(d.nx), -1]] + y_map[:, d.nx : -1] @ own
+        return in_own_x @ np.vstack([d.x_inverse, np.eye(d.x_inverse.shape[1])[-1]])
 
     @functools.cached_property
     def _fiber(self) -> Fiber:

@@ -25,7 +25,6 @@ from jaxbilevel._geometry.high_point import HighPoint
 from jaxbilevel._geometry.vertex_walk import all_pieces
 from jaxbilevel._model import limits, tolerances
 from jaxbilevel._model.errors import NumericalError, SizeLimitError
-from jaxbilevel._presolve.reduced import generic_interior_x
 
 _ENTRIES_AT_ONCE = 1 << 23
 _CROSSINGS_AT_ONCE = 512
@@ -41,7 +40,7 @@ class _Crossing(NamedTuple):
 
 
 class ChamberWalk:
-    """The chambers in the reduced variables. `shapes` and `neighbours` grow as `run` goes on."""
+    """The chambers in the instance's x. `shapes` and `neighbours` grow as `run` goes on."""
 
     def __init__(
         self,
@@ -54,11 +53,11 @@ class ChamberWalk:
         self.polytope, self._limit, self._check = polytope, max_chambers, check
         self.shapes: list[Shape] = []
         self.neighbours: list[set[int]] = []
-        reduced, nx = polytope.reduced, polytope.nx
-        pieces = all_pieces(reduced, max_pieces, check)
+        polyhedron, nx = polytope.polyhedron, polytope.nx
+        pieces = all_pieces(polyhedron, max_pieces, check)
         self._maps = pieces.maps[:, : polytope.ny][..., [*range(nx), -1]]
-        outer = np.vstack([reduced.leader_rows, box_rows(reduced.nx)])
-        rows = np.vstack([outer, pieces.walls.reshape(-1, reduced.nx + 1)])
+        outer = np.vstack([polyhedron.instance.leader_rows, box_rows(polyhedron.nx)])
+        rows = np.vstack([outer, pieces.walls.reshape(-1, polyhedron.nx + 1)])
         first, index = clusters(rows, tolerances.ZERO)
         self._rows, self._outer = rows[first], index[: len(outer)]
         self._real = self._rows[:, :-1].any(1)
@@ -96,7 +95,7 @@ class ChamberWalk:
         return self.shapes
 
     def _search(self) -> Iterator[list[Shape]]:
-        start = generic_interior_x(self.polytope.reduced)
+        start = self.polytope.polyhedron.instance.interior
         heading = np.sqrt(np.arange(len(start)) + np.pi)
         queue = collections.deque([_Crossing(None, start, heading / np.linalg.norm(heading))])
         seen: dict[bytes, int] = {}

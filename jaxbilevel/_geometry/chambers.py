@@ -10,10 +10,10 @@ from jaxbilevel._geometry.chamber import Chamber
 from jaxbilevel._geometry.chamber_walk import ChamberWalk
 from jaxbilevel._geometry.corners import clusters
 from jaxbilevel._geometry.high_point import HighPoint
+from jaxbilevel._geometry.polyhedron import polyhedron_of
 from jaxbilevel._model import limits, tolerances
 from jaxbilevel._model.arrays import check_count
 from jaxbilevel._model.problem import Problem
-from jaxbilevel._presolve.presolve import presolve
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +49,7 @@ def chamber_complex(
     """
     check_count("max_chambers", max_chambers)
     check_count("max_pieces", max_pieces)
-    polytope = HighPoint.of(presolve(problem))
+    polytope = HighPoint.of(polyhedron_of(problem))
     walk = ChamberWalk(polytope, max_chambers, max_pieces)
     corners = np.concatenate([shape.corners for shapes in walk.run() for shape in shapes])
     chambers = (

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._geometry.fiber_map import shared_walls
+from jaxbilevel._geometry.polyhedron import Polyhedron
 from jaxbilevel._kernels.chunks import power_of_two_below, slices
 from jaxbilevel._kernels.pivoting import lexicographic_sign
 from jaxbilevel._model import tolerances
@@ -21,8 +22,7 @@ from jaxbilevel._model.distributions import (
 )
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.ties import Ties
-from jaxbilevel._parametric.bases import Bases, stacked_followers
-from jaxbilevel._presolve.reduced import Reduced
+from jaxbilevel._parametric.bases import Bases
 
 REPLICATES = 16
 """Independently scrambled Sobol' sequences, whose scatter gives the error."""
@@ -42,7 +42,7 @@ class Probabilities(NamedTuple):
 
 
 def cone_probabilities(
-    reduced: Reduced,
+    polyhedron: Polyhedron,
     basis: Int[np.ndarray, "bases ny"],
     distribution: Distribution,
     ties: Ties,
@@ -54,17 +54,20 @@ def cone_probabilities(
             "The true expectation needs a Sphere, Normal, Uniform or LogNormal, not "
             f"{type(distribution).__name__}. Pass distribution.sample(key, n)."
         )
-    followers = stacked_followers([reduced], ties)
-    identity = np.broadcast_to(np.eye(reduced.ny), (len(basis), reduced.ny, reduced.ny))
+    identity = np.broadcast_to(np.eye(polyhedron.ny), (len(basis), polyhedron.ny, polyhedron.ny))
     # A basis is optimal if the cost rises along each of its edges.
-    edges = -Bases(followers, np.zeros(len(basis), int), basis).express(identity).swapaxes(1, 2)
+    edges = (
+        -Bases(polyhedron.family(), np.zeros(len(basis), int), basis)
+        .express(identity)
+        .swapaxes(1, 2)
+    )
     edges /= np.linalg.norm(edges, axis=2, keepdims=True)
-    tie_costs = np.asarray(followers.tie_costs[0])
+    tie_costs = polyhedron.tie_costs(ties)
     root = _centred_root(distribution)
-    if root is None or reduced.ny > 3:
-        return _counted(reduced, edges, tie_costs, distribution, check)
+    if root is None or polyhedron.ny > 3:
+        return _counted(polyhedron, edges, tie_costs, distribution, check)
     # Presolve changed the follower's variables, and the cost's covariance with them.
-    in_user = edges @ reduced.y_map[:, reduced.nx : -1].T
+    in_user = edges @ polyhedron.y_map[:, polyhedron.nx : -1].T
     rates = in_user @ root
     varies = np.linalg.norm(rates, axis=2) > tolerances.TIE * np.linalg.norm(
         abs(in_user) @ abs(root), axis=2
@@ -97,7 +100,7 @@ def _orthants(
 
 
 def _counted(
-    reduced: Reduced,
+    polyhedron: Polyhedron,
     edges: Float[np.ndarray, "bases ny ny"],
     tie_costs: Float[np.ndarray, "2 ny"],
     distribution: Distribution,
@@ -123,7 +126,7 @@ def _counted(
         sobol = qmc.Sobol(distribution.ny, bits=_SOBOL_BITS, rng=replicate)
         # Half a grid step keeps the points off 0, whose Gaussian quantile is infinite.
         uniform = sobol.random(n) + 0.5 ** (_SOBOL_BITS + 1)
-        costs = reduced.reduced_costs(_quantiles(distribution, uniform)).T
+        costs = polyhedron.own_costs(_quantiles(distribution, uniform)).T
         for part in slices(len(directions), step):
             check()
             signs = np.packbits(directions[part] @ costs > threshold[part], axis=1)

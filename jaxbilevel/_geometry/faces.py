@@ -11,12 +11,12 @@ from jaxbilevel._geometry.chamber_walk import check_dimension
 from jaxbilevel._geometry.high_point import Face, HighPoint, row_names
 from jaxbilevel._geometry.lattice import Lattice, face_lattice
 from jaxbilevel._geometry.point_label import PointLabel, flat_of, point_label
+from jaxbilevel._geometry.polyhedron import polyhedron_of
+from jaxbilevel._linear.affine import apply
 from jaxbilevel._model import limits, tolerances
 from jaxbilevel._model.arrays import as_vector, check_count, is_traced
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem
-from jaxbilevel._presolve.presolve import presolve
-from jaxbilevel._presolve.reduced import apply
 
 
 class Faces:
@@ -41,7 +41,7 @@ class Faces:
     @property
     def row_names(self) -> tuple[str, ...]:
         """A name for each number in `Face.rows`, such as "lower bound of x1"."""
-        return row_names(self._polytope.reduced.problem)
+        return row_names(self._polytope.polyhedron.problem)
 
     def label(self, x: Any) -> tuple[Face, ...]:
         """The faces whose projections contain x, sorted; none if x is infeasible."""
@@ -72,7 +72,7 @@ class Faces:
                 "This label is found on the host. Under jit or vmap, use fiber_map(problem).label."
             )
         d, lattice = self._polytope, self._lattice
-        x = as_vector("x", x, d.reduced.problem.nx, "leader variable")
+        x = as_vector("x", x, d.polyhedron.problem.nx, "leader variable")
         point = apply(d.x_inverse, x)
         off = abs(apply(d.x_map, point) - x) > tolerances.FEASIBILITY * abs(d.x_map).sum(1)
         if off.any() or (abs(point) > 1 + tolerances.FEASIBILITY).any():
@@ -115,4 +115,4 @@ def faces(problem: Problem, *, max_faces: int = limits.MAX_FACES) -> Faces:
         NumericalError: cddlib's vertices fail their check.
     """
     check_count("max_faces", max_faces)
-    return Faces(face_lattice(HighPoint.of(presolve(problem)), max_faces))
+    return Faces(face_lattice(HighPoint.of(polyhedron_of(problem)), max_faces))

@@ -4,18 +4,18 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbilevel._geometry.polyhedron import Polyhedron, check_concrete, polyhedron_of
 from jaxbilevel._geometry.vertex_walk import FiberPieces, all_pieces
 from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.labels import FiberMap, Frame, Polytopes
-from jaxbilevel._lp.polytopes import empty_rows, generic_vector
+from jaxbilevel._linear.affine import generic_vector
+from jaxbilevel._linear.keys import hashed
+from jaxbilevel._lp.polytopes import empty_rows
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import check_count, is_traced
-from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.arrays import check_count
 from jaxbilevel._model.limits import MAX_FIBER_PIECES
-from jaxbilevel._model.problem import Problem, check_problem
-from jaxbilevel._parametric.bases import mixed
-from jaxbilevel._presolve.presolve import presolve
-from jaxbilevel._presolve.reduced import Reduced
+from jaxbilevel._model.problem import Problem
+from jaxbilevel._presolve.instance import Instance
 
 _PIECES_AT_ONCE = 4096
 
@@ -36,37 +36,27 @@ def fiber_map(problem: Problem, *, max_pieces: int = MAX_FIBER_PIECES) -> FiberM
     """
     check_count("max_pieces", max_pieces)
     check_concrete(problem, "fiber_map")
-    reduced = presolve(problem)
-    pieces = all_pieces(reduced, max_pieces)
-    first, _ = distinct_vertices(reduced, pieces)
-    maps, polytopes = user_maps(reduced, pieces.maps[first]), shared_walls(pieces.walls[first])
+    polyhedron = polyhedron_of(problem)
+    pieces = all_pieces(polyhedron, max_pieces)
+    first, _ = distinct_vertices(polyhedron, pieces)
+    maps, polytopes = user_maps(polyhedron, pieces.maps[first]), shared_walls(pieces.walls[first])
     with jax.ensure_compile_time_eval():  # under jit, `maps` stays readable
-        return jax.device_put(FiberMap(maps, polytopes, frame_of(reduced)))
-
-
-def check_concrete(problem: Problem, user: str) -> None:
-    """Refuse anything but a problem whose numbers the host can read."""
-    check_problem(problem)
-    if is_traced(problem):
-        raise InputError(
-            f"{user} pivots on the host, so it needs a problem without traced arrays. Build it "
-            "outside jit, vmap and grad; respond and objective with a cost sample work inside."
-        )
+        return jax.device_put(FiberMap(maps, polytopes, frame_of(polyhedron.instance)))
 
 
 def distinct_vertices(
-    reduced: Reduced, pieces: FiberPieces
+    polyhedron: Polyhedron, pieces: FiberPieces
 ) -> tuple[Int[np.ndarray, " vertices"], Int[np.ndarray, " pieces"]]:
     """One basis of each vertex map, and which of those each basis is.
 
     Bases describe one vertex if the same constraints are tight for every x.
     """
-    limits = np.zeros((len(reduced.rhs), reduced.nx + 1))
-    limits[: len(reduced.A), :-1], limits[:, -1] = -reduced.A, reduced.rhs
-    hashes, keys = mixed(np.arange(len(limits))), []
+    limits = np.zeros((len(polyhedron.rhs), polyhedron.nx + 1))
+    limits[: len(polyhedron.A), :-1], limits[:, -1] = -polyhedron.A, polyhedron.rhs
+    hashes, keys = hashed(np.arange(len(limits))), []
     for part in slices(len(pieces.maps), _PIECES_AT_ONCE):
         y = pieces.maps[part]
-        slack = abs(limits - np.concatenate([reduced.B @ y, -y, y], axis=1)).max(2)
+        slack = abs(limits - np.concatenate([polyhedron.B @ y, -y, y], axis=1)).max(2)
         tight = slack <= tolerances.ZERO * (1 + abs(y).max((1, 2)))[:, None]
         keys.append((tight * hashes).sum(1))
     return np.unique(np.concatenate(keys), return_index=True, return_inverse=True)[1:]
@@ -92,7 +82,7 @@ def shared_walls(walls: Float[np.ndarray, "polytopes walls nx+1"]) -> Polytopes:
 
 def distinct_polytopes(polytopes: Polytopes) -> tuple[Polytopes, Int[np.ndarray, " polytopes"]]:
     """Each polytope once, and which of those each of the given ones is."""
-    keys = mixed(polytopes.sides).sum(1)
+    keys = hashed(polytopes.sides).sum(1)
     _, first, same = np.unique(keys, return_index=True, return_inverse=True)
     return polytopes._replace(sides=polytopes.sides[first]), same
 
@@ -106,19 +96,19 @@ def rows_of(
 
 
 def user_maps(
-    reduced: Reduced, maps: Float[np.ndarray, "pieces ny nx+1"]
+    polyhedron: Polyhedron, maps: Float[np.ndarray, "pieces ny nx+1"]
 ) -> Float[np.ndarray, "pieces user_ny user_nx+1"]:
     """Vertex maps from the user's x to the user's y."""
-    nx = reduced.nx
-    own = reduced.y_map[:, nx:-1] @ maps + reduced.y_map[:, [*range(nx), -1]]
-    result = own[..., :-1] @ reduced.x_inverse
+    nx = polyhedron.nx
+    own = polyhedron.y_map[:, nx:-1] @ maps + polyhedron.y_map[:, [*range(nx), -1]]
+    result = own[..., :-1] @ polyhedron.instance.x_inverse
     result[..., -1] += own[..., -1]
     return result
 
 
-def frame_of(reduced: Reduced) -> Frame:
-    """The map to the reduced x, with the equalities that it takes for granted."""
-    user_nx = reduced.problem.nx
-    hull = reduced.x_map[:, :-1] @ reduced.x_inverse - np.eye(user_nx, user_nx + 1)
-    hull[:, -1] += reduced.x_map[:, -1]
-    return Frame(reduced.x_inverse, hull[~reduced.x_inverse[:, :-1].any(0)])
+def frame_of(instance: Instance) -> Frame:
+    """The map to the instance's x, with the equalities that it takes for granted."""
+    user_nx = instance.problem.nx
+    hull = instance.x_map[:, :-1] @ instance.x_inverse - np.eye(user_nx, user_nx + 1)
+    hull[:, -1] += instance.x_map[:, -1]
+    return Frame(instance.x_inverse, hull[~instance.x_inverse[:, :-1].any(0)])

@@ -1,4 +1,4 @@
-"""The paper's polytope D, with the user's own rows written in the reduced variables."""
+"""The paper's polytope D, with the user's own rows written in the polyhedron's variables."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbilevel._geometry.polyhedron import Polyhedron
+from jaxbilevel._linear.affine import apply
 from jaxbilevel._linear.scaling import unit_rows
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.problem import Problem, is_coupling
-from jaxbilevel._presolve.reduced import Reduced, apply
 
 
 class Face(NamedTuple):
@@ -27,9 +28,9 @@ class Face(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HighPoint:
-    """D with an interior. Unlike in `Reduced`, a level that is fixed has no variable at all."""
+    """D with an interior. Unlike in `Polyhedron`, a level that is fixed has no variable at all."""
 
-    reduced: Reduced
+    polyhedron: Polyhedron
     nx: int
     ny: int
     rows: Float[np.ndarray, "rows nx+ny+1"]
@@ -39,10 +40,10 @@ class HighPoint:
     to_user: Float[np.ndarray, "user nx+ny+1"]
 
     @classmethod
-    def of(cls, reduced: Reduced) -> "HighPoint":
+    def of(cls, polyhedron: Polyhedron) -> "HighPoint":
         """The polytope of a presolved problem. Coupling rows are no part of it."""
-        r = reduced
-        x_map = np.insert(r.x_map, [r.nx] * r.ny, 0, axis=1)
+        r = polyhedron
+        x_map = np.insert(r.instance.x_map, [r.nx] * r.ny, 0, axis=1)
         to_user = np.vstack([x_map, r.y_map])
         live = np.append(to_user[:, :-1].any(0), True)
         to_user = to_user[:, live]
@@ -62,19 +63,19 @@ class HighPoint:
     @property
     def x_map(self) -> Float[np.ndarray, "user_nx nx+1"]:
         """The user's x as an affine map of ours."""
-        return self.to_user[: self.reduced.problem.nx, [*range(self.nx), -1]]
+        return self.to_user[: self.polyhedron.problem.nx, [*range(self.nx), -1]]
 
     @property
     def x_inverse(self) -> Float[np.ndarray, "nx user_nx+1"]:
         """Our x as an affine map of the user's."""
-        return self.reduced.x_inverse[: self.nx]
+        return self.polyhedron.instance.x_inverse[: self.nx]
 
     def user_x(self, x: Float[np.ndarray, "points nx"]) -> Float[np.ndarray, "points user_nx"]:
         """Points in the user's variables, exactly on the whole numbers that they are at."""
         x = apply(self.x_map, x)
         noise = tolerances.SNAP * abs(self.x_map).sum(1)
         x = np.where(abs(x - x.round()) <= noise, x.round(), x)
-        return x.clip(*self.reduced.problem.x_bounds.T) + 0.0
+        return x.clip(*self.polyhedron.problem.x_bounds.T) + 0.0
 
     def tight(self, z: Float[np.ndarray, "points nx+ny"]) -> Bool[np.ndarray, "points rows"]:
         """Which rows each point of D lies on."""

@@ -12,10 +12,10 @@ from jaxtyping import Bool, Float
 
 from jaxbilevel._geometry.corners import masks, maximal_rows
 from jaxbilevel._geometry.high_point import HighPoint, inequalities
+from jaxbilevel._geometry.polyhedron import polyhedron_of
 from jaxbilevel._geometry.vertex_walk import all_pieces, unbounded_set
-from jaxbilevel._model.errors import NumericalError, UnboundedError, import_extra
+from jaxbilevel._model.errors import NumericalError, OpenSetError, import_extra
 from jaxbilevel._model.problem import Problem
-from jaxbilevel._presolve.presolve import presolve
 
 _LARGEST_DENOMINATOR = 10**6
 _ROW_SCALES = (128.0, 1.0)  # cddlib takes a slack below 1e-7 for zero, which is coarse for us
@@ -24,7 +24,7 @@ _ROW_SCALES = (128.0, 1.0)  # cddlib takes a slack below 1e-7 for zero, which is
 def vertex_incidences(
     polytope: HighPoint, max_bases: int, check: Callable[[], None]
 ) -> tuple[Float[np.ndarray, "vertices n"], Bool[np.ndarray, "vertices rows"]]:
-    """The vertices of D in the reduced variables, and their tight rows.
+    """The vertices of D in the polyhedron's variables, and their tight rows.
 
     cddlib can neither be stopped nor say how long it will take, and in floating point it can lose
     vertices silently. So the vertices are first found by pivoting, which bounds the job, and
@@ -59,12 +59,12 @@ def vertex_incidences(
 def _by_pivoting(polytope: HighPoint, max_bases: int, check: Callable[[], None]) -> Any:
     """D is the follower's set of a problem whose leader has no say."""
     rows, n = polytope.rows, polytope.nx + polytope.ny
-    whole = presolve(
+    whole = polyhedron_of(
         Problem(d_x=[0], d_y=np.zeros(n), B=rows[:, :-1], b=rows[:, -1], x_bounds=(0, 0))
     )
     try:
         y = all_pieces(whole, max_bases, check).maps[..., -1]
-    except UnboundedError:
+    except OpenSetError:
         alternative = "With a cost sample, BranchAndBound needs no faces."
         raise unbounded_set("faces need", alternative) from None
     return y @ whole.y_map[:, 1:-1].T + whole.y_map[:, -1]
@@ -74,7 +74,7 @@ def _in_floats(
     cdd: Any, polytope: HighPoint, order: Any, scale: float
 ) -> Bool[np.ndarray, "vertices rows"]:
     """cddlib's tolerance is absolute, so each variable is measured from a point deep inside."""
-    r, real = polytope.reduced, np.flatnonzero(polytope.rows.any(1))
+    r, real = polytope.polyhedron, np.flatnonzero(polytope.rows.any(1))
     centre = np.concatenate([r.centre[: polytope.nx], r.centre[r.nx :][: polytope.ny]])
     a, b = polytope.rows[real, :-1], polytope.rows[real, -1]
     array = (scale * np.column_stack([b - a @ centre, -a])).tolist()
@@ -87,7 +87,7 @@ def _in_floats(
 
 def _in_fractions(cdd: Any, gmp: Any, polytope: HighPoint) -> Bool[np.ndarray, "vertices rows"]:
     """The user's own numbers go in, since scaling them would round their degeneracy away."""
-    p = polytope.reduced.problem
+    p = polytope.polyhedron.problem
     numbers, rows = inequalities(p)
     rows = rows[np.isin(numbers, polytope.numbers)]
     own = np.column_stack([p.A_leader_eq, np.zeros((len(p.b_leader_eq), p.ny)), p.b_leader_eq])

@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float
 from jaxbilevel._geometry.corners import Shape, masks, members, shape_of
 from jaxbilevel._geometry.lattice import Lattice
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, generic_cost
+from jaxbilevel._linear.affine import apply
 from jaxbilevel._linear.scaling import unit_max
 from jaxbilevel._lp.dense import run_simplex, settle_with_highs
 from jaxbilevel._model import tolerances
-from jaxbilevel._presolve.reduced import apply
 
 
 class PointLabel(NamedTuple):

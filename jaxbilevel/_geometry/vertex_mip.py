@@ -87,7 +87,7 @@ class VertexMip:
         """The faces in the label of some vertex found."""
 
     def run(self) -> Iterator[Float[np.ndarray, "1 nx"]]:
-        """Yield each chamber vertex once, in the reduced variables."""
+        """Yield each chamber vertex once, in the polyhedron's variables."""
         nx = self.lattice.polytope.nx
         if nx == 0:
             self.used[:] = True

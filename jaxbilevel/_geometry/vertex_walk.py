@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxbilevel._geometry.polyhedron import Polyhedron
+from jaxbilevel._kernels.bases import can_pivot, perturbation
 from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.pivoting import ResponseStatus
-from jaxbilevel._kernels.respond import Follower, follower_programs
-from jaxbilevel._lp.dense import run_simplex
-from jaxbilevel._lp.polytopes import empty_rows, facets, generic_vector, packed
+from jaxbilevel._linear.affine import generic_vector
+from jaxbilevel._linear.keys import hashed
+from jaxbilevel._lp.polytopes import empty_rows, facets, packed
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.errors import NumericalError, SizeLimitError, UnboundedError
+from jaxbilevel._model.errors import NumericalError, OpenSetError, SizeLimitError
 from jaxbilevel._model.limits import MAX_DENSE_ENTRIES
-from jaxbilevel._parametric.bases import Bases, can_pivot, mixed, stacked_followers
-from jaxbilevel._parametric.pieces import settle
-from jaxbilevel._presolve.reduced import Reduced, generic_interior_x
+from jaxbilevel._parametric.bases import Bases, cross_walls
 
 _ENTRIES_AT_ONCE = 1 << 20
 _FLAT_BASES_PER_PIECE = 20
@@ -35,17 +35,17 @@ class FiberPieces(NamedTuple):
     """
 
     basis: Int[np.ndarray, "pieces ny"]
-    """Sorted constraints of `stacked_followers`, which pads a follower without rows to one."""
+    """Sorted constraints of `Polyhedron.family`, which pads a follower without rows to one."""
     maps: Float[np.ndarray, "pieces ny nx+1"]
     walls: Float[np.ndarray, "pieces walls nx+1"]
     """The facets that lie inside the box, the leader's own among them, padded with 0 ≤ 1."""
 
 
 def all_pieces(
-    reduced: Reduced, max_pieces: int, check: Callable[[], None] = lambda: None
+    polyhedron: Polyhedron, max_pieces: int, check: Callable[[], None] = lambda: None
 ) -> FiberPieces:
-    """All pieces, in the reduced variables. `check` is called often, and may raise to stop."""
-    walk = _Walk(reduced, max_pieces, check)
+    """All pieces, in the polyhedron's variables. `check` is called often, and may raise to stop."""
+    walk = _Walk(polyhedron, max_pieces, check)
     basis, parts = walk.vertices_at_start(), []
     while len(basis):
         reached = []
@@ -55,7 +55,7 @@ def all_pieces(
             reached.append(beyond)
         basis = np.concatenate(reached)
     basis, maps = (np.concatenate([part[field] for part in parts]) for field in (0, 1))
-    walls = empty_rows(len(basis), max(part.walls.shape[1] for part in parts), reduced.nx + 1)
+    walls = empty_rows(len(basis), max(part.walls.shape[1] for part in parts), polyhedron.nx + 1)
     start = 0
     for pieces in parts:
         walls[start : start + len(pieces.basis), : pieces.walls.shape[1]] = pieces.walls
@@ -66,35 +66,40 @@ def all_pieces(
 class _Walk:
     """The state of the search: the hashes of the pieces, and of the flat bases inside walls."""
 
-    def __init__(self, reduced: Reduced, max_pieces: int, check: Callable[[], None]) -> None:
-        self.reduced, self.max_pieces, self.check = reduced, max_pieces, check
-        self.followers = stacked_followers([reduced], "optimistic")
-        self.finite = np.isfinite(self.followers.rhs[0])
-        self.hashes = mixed(np.arange(len(self.finite)))
+    def __init__(self, polyhedron: Polyhedron, max_pieces: int, check: Callable[[], None]) -> None:
+        self.polyhedron, self.max_pieces, self.check = polyhedron, max_pieces, check
+        self.family = family = polyhedron.family()
+        limits = np.zeros((family.m + 2 * family.n, family.nx + 2))
+        limits[: family.m, :-1] = family.limits[0]
+        limits[family.m :, -2] = family.bounds[0]
+        limits[:, -1] = perturbation(len(limits))
+        self.finite = np.isfinite(limits[:, -2])
+        self.limits = np.where(np.isfinite(limits), limits, 0)
+        """The limit of every constraint: its slope in x, its constant, and its perturbation."""
+        self.hashes = hashed(np.arange(len(self.finite)))
         self.seen: set[int] = set()
         self.flat: set[int] = set()
 
     def parts(self, count: int) -> Iterator[slice]:
         """Slices of a batch of bases that bound the memory, with a check before each."""
-        size = len(self.finite) * (self.reduced.ny + self.reduced.nx + 2)
+        size = len(self.finite) * (self.polyhedron.ny + self.polyhedron.nx + 2)
         for part in slices(count, _ENTRIES_AT_ONCE // size):
             self.check()
             yield part
 
     def vertices_at_start(self) -> Int[np.ndarray, "vertices ny"]:
         """The bases of all vertices above one generic point."""
-        x, owner = generic_interior_x(self.reduced), np.zeros(1, int)
-        cost = np.asarray(self.followers.tie_costs[:, -1])
-        follower = Follower(*(array[0] for array in self.followers))
-        found = run_simplex(*follower_programs(follower, x[None], cost), compiled=False)
+        x = self.polyhedron.instance.interior
+        term = np.zeros(1, int)
+        found = self.family.solve(term, x[None])
         if found.status[0] not in (ResponseStatus.OPTIMAL, ResponseStatus.UNBOUNDED):
             raise NumericalError("The follower has no optimal basis inside the leader's set.")
         if found.status[0] or not self.finite[found.basis].all():
             raise unbounded_set("the fiber map needs", _REMEDY)
         no_wall = np.zeros((1, len(x) + 1))
-        basis, _ = settle(self.followers, owner, cost, np.asarray(found.basis), no_wall)
+        basis, _ = cross_walls(self.family, term, found.basis, no_wall)
         layers = [self._admit(basis)]
-        n, is_facet = self.reduced.ny, np.zeros(len(self.finite), bool)
+        n, is_facet = self.polyhedron.ny, np.zeros(len(self.finite), bool)
         while len(basis := layers[-1]):
             # A simple polytope with these facets has at least so many vertices (Barnette).
             is_facet[basis] = True
@@ -107,27 +112,27 @@ class _Walk:
         self, basis: Int[np.ndarray, "pieces ny"]
     ) -> tuple[FiberPieces, Int[np.ndarray, "new ny"]]:
         """Describe these pieces, and find the new ones across their walls."""
-        bases, own = self._bases(basis), self.reduced.leader_rows
+        bases, own = self._bases(basis), self.polyhedron.instance.leader_rows
         rows = np.broadcast_to(own, (len(basis), *own.shape))
-        rows = np.concatenate([rows, bases.slacks.rows], axis=1)
+        rows = np.concatenate([rows, bases.walls], axis=1)
         needed = facets(rows, expected=2 * len(self.seen))
         walls = packed(rows, needed, max(1, int(needed.sum(1).max())))
         lane, row = np.nonzero(needed[:, len(own) :])
-        found, pending = [basis[:0]], [(bases.basis[lane], bases.slacks.rows[lane, row], False)]
+        found, pending = [basis[:0]], [(bases.basis[lane], bases.walls[lane, row], False)]
         while pending:
             basis, wall, moved = pending.pop()
             for part in self.parts(len(basis)):
                 arrived, *onward = self._across(basis[part], wall[part], moved)
                 found.append(arrived)
                 pending.append((onward[0], onward[1], True))
-        return FiberPieces(bases.basis, bases.maps, walls), np.concatenate(found)
+        return FiberPieces(bases.basis, bases.vertex_maps()[..., :-1], walls), np.concatenate(found)
 
     def _along_edges(self, basis: Any, x: Any) -> Int[np.ndarray, "new ny"]:
         """The new bases one primal pivot away, at x."""
         bases, count = self._bases(basis), len(basis)
-        slack = bases.all_slacks()
+        slack = self._slacks(bases)
         room = slack[..., :-2] @ x + slack[..., -2]
-        noise = tolerances.ZERO * (1 + abs(bases.maps).max((1, 2)))
+        noise = tolerances.ZERO * (1 + abs(bases.vertex_maps()[..., :-1]).max((1, 2)))
         room = np.where(room > noise[:, None], room, 0)[..., None]
         speed = -bases.rates(np.tile(np.arange(len(self.finite)), (count, 1)))
         blocks = can_pivot(speed)
@@ -144,7 +149,7 @@ class _Walk:
     def _across(self, basis: Any, wall: Any, moved: bool) -> tuple[Any, Any, Any]:
         """The bases that reach beyond their wall; and for the others, every dual pivot on it."""
         bases = self._bases(basis)
-        entering = bases.first_to_fail(wall)
+        entering = self._first_to_fail(bases, wall)
         blocked = entering >= 0
         arrived = self._admit(bases.basis[~blocked])
         if moved:  # a flat basis is followed once in each direction
@@ -160,6 +165,24 @@ class _Walk:
         lane, leaving = np.nonzero(usable & blocked[:, None])
         after, new = self._pivoted(bases.basis, lane, leaving, entering[lane])
         return arrived, after, wall[lane[new]]
+
+    def _slacks(self, bases: Bases) -> Float[np.ndarray, "bases m+2*ny nx+2"]:
+        """The slack of every constraint, in the form of `limits`."""
+        y = bases.vertex_maps()
+        return self.limits - np.concatenate([self.family.B @ y, -y, y], axis=1)
+
+    def _first_to_fail(
+        self, bases: Bases, wall: Float[np.ndarray, "bases nx+1"]
+    ) -> Int[np.ndarray, " bases"]:
+        """Of the constraints that fail at a wall, the first under the perturbation; else −1."""
+        on_wall = (abs(bases.walls - wall[:, None]) <= tolerances.THICKNESS).all(2)
+        constraint = bases.wall_constraints[bases.region]
+        order = np.where(on_wall, 0, np.inf)
+        if len(tied := np.flatnonzero(on_wall.sum(1) > 1)):
+            slack = self._slacks(bases)[tied[:, None], constraint[tied]]
+            speed = np.where(on_wall[tied], np.linalg.norm(slack[..., :-2], axis=2), 1)
+            order[tied] += slack[..., -1] / speed
+        return np.where(on_wall.any(1), constraint[np.arange(len(wall)), order.argmin(1)], -1)
 
     def _pivoted(self, basis: Any, lane: Any, leaving: Any, entering: Any) -> tuple[Any, Any]:
         """The bases after those pivots that lead to no known piece, and which pivots they are."""
@@ -180,14 +203,14 @@ class _Walk:
     def _check_size(self, n_pieces: int) -> None:
         if n_pieces > self.max_pieces:
             raise self._too_many("pieces for a limit of")
-        if n_pieces * self.reduced.ny * (self.reduced.nx + 1) > MAX_DENSE_ENTRIES:
+        if n_pieces * self.polyhedron.ny * (self.polyhedron.nx + 1) > MAX_DENSE_ENTRIES:
             raise SizeLimitError(
                 f"The fiber map holds more than {MAX_DENSE_ENTRIES:,} numbers, which is the "
                 f"limit. {_REMEDY}"
             )
 
     def _bases(self, basis: Any) -> Bases:
-        return Bases(self.followers, np.zeros(len(basis), int), basis)
+        return Bases(self.family, np.zeros(len(basis), int), basis)
 
     def _too_many(self, what: str) -> SizeLimitError:
         return SizeLimitError(
@@ -202,9 +225,9 @@ def _unseen(keys: np.ndarray, seen: set[int]) -> Int[np.ndarray, " new"]:
     return np.sort(first[[key not in seen for key in distinct.tolist()]])
 
 
-def unbounded_set(who_needs: str, alternative: str) -> UnboundedError:
+def unbounded_set(who_needs: str, alternative: str) -> OpenSetError:
     """The refusal of whatever lists all vertices of the follower's set."""
-    return UnboundedError(
+    return OpenSetError(
         f"The follower's feasible set is unbounded, and {who_needs} it bounded. Variables are "
         "free by default: set y_bounds, or add the missing bounds with --box 1000 (box=1000 in "
         f"load). {alternative}"

@@ -5,7 +5,7 @@ The box makes every start dual feasible, and the certificates make tie-breaking 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ class Minima(NamedTuple):
 
     point: Float[Array, "lanes n"]
     """The minimiser, or NaN if the pivots found no feasible point."""
-    implied: Float[Array, "lanes n+1"]
+    certificate: Float[Array, "lanes n+1"]
     """A row `[a, b]` that the polytope implies. `cost·x + a·x − b` is therefore nowhere above the
     cost on it, and its least value over the box is the optimum if the LP converged."""
     empty: Bool[Array, " lanes"]
@@ -50,6 +50,9 @@ class State(NamedTuple):
     active: Bool[Array, " lanes"]
 
 
+PivotLoop = Callable[[Boxed, State, int], State]
+
+
 def pivot_on_device(lp: Boxed, state: State, max_steps: int) -> State:
     """Pivot until every lane is idle."""
     return jax.lax.while_loop(
@@ -64,7 +67,7 @@ def box_minima(
     low: Float[Array, "lanes n"],
     high: Float[Array, "lanes n"],
     cost: Float[Array, "lanes n"],
-    pivot_loop: Callable[[Boxed, State, int], State] = pivot_on_device,
+    pivot_loop: PivotLoop = pivot_on_device,
 ) -> Minima:
     """Minimise `cost·x` under `a·x ≤ b` for the rows `[a, b]`, in float64."""
     xp = namespace(rows, cost)
@@ -94,7 +97,7 @@ def box_minima(
     least = xp.minimum(proof[:n] * lp.low, proof[:n] * lp.high).sum(0)
     return Minima(
         point=xp.where(end.violation[None] <= _LIMITS.primal, end.x, np.nan).T,
-        implied=_weighted(active_rows, end.duals * size).T,
+        certificate=_weighted(active_rows, end.duals * size).T,
         empty=least - proof[n] > tolerances.FEASIBILITY * (1 + ray.sum(0)),
     )
 
@@ -125,7 +128,9 @@ def pivot(lp: Boxed, state: State) -> State:
     )
 
 
-def _most_violated(lp: Boxed, x: Float[Array, "n lanes"]) -> tuple[Any, Any]:
+def _most_violated(
+    lp: Boxed, x: Float[Array, "n lanes"]
+) -> tuple[Int[Array, " lanes"], Float[Array, " lanes"]]:
     used = _weighted(lp.rows[:-1].swapaxes(0, 1), x)
     return _largest(namespace(x).concatenate([used - lp.rows[-1], lp.low - x, x - lp.high]))
 
@@ -147,14 +152,18 @@ def _rows(lp: Boxed, constraints: Int[Array, "k lanes"]) -> Float[Array, "n+1 k 
     return rows * (constraints < m).astype(rows.dtype)[None]
 
 
-def _weighted(arrays: Float[Array, "k j lanes"], weights: Float[Array, "j lanes"]) -> Any:
+def _weighted(
+    arrays: Float[Array, "k j lanes"], weights: Float[Array, "j lanes"]
+) -> Float[Array, "k lanes"]:
     """The weighted sum over the middle axis. Written out, it fuses with its neighbours."""
     if namespace(arrays, weights) is np:
         return np.einsum("kjl,jl->kl", arrays, weights)
     return sum(arrays[:, j] * weights[j : j + 1] for j in range(len(weights)))
 
 
-def _largest(scores: Float[Array, "k lanes"]) -> tuple[Any, Any]:
+def _largest(
+    scores: Float[Array, "k lanes"],
+) -> tuple[Int[Array, " lanes"], Float[Array, " lanes"]]:
     """The position and value of the largest score, if it is positive.
 
     Positive floats order as their bits do, so the position can ride in the last bits.

@@ -6,7 +6,7 @@ the wrong sign. A primal pivot mends that.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxbilevel._kernels import pivoting
 from jaxbilevel._kernels.pivoting import Programs, Tableau, contract, pick

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,19 +21,21 @@ with its slot in the last bits, and the processor would flush those."""
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """The pieces in tiles. Each distinct scenario has a column, and a band of columns has tiles.
+    """The pieces in tiles. Each distinct term has a column, and a band of columns has tiles.
 
     The loops run to `first_tile`, which is data, so spare capacity costs no time and tables of
     different sizes share one compiled kernel.
     """
 
-    x_inverse: Float[Any, "nx user_nx+1"]
-    scores: Float[Any, "tiles slots band nx+1"]
+    x_inverse: Float[Array, "nx user_nx+1"]
+    scores: Float[Array, "tiles slots band nx+1"]
     """Affine maps; the largest in a column marks the piece that holds x."""
-    outputs: Float[Any, "tiles*slots*band 1+coupling nx+1"]
+    outputs: Float[Array, "tiles*slots*band 1+coupling nx+1"]
     """The leader's loss, then the excess of each coupling row, as affine maps."""
-    first_tile: Int[Any, " bands+1"]
-    column: Int[Any, " scenarios"]
+    first_tile: Int[Array, " bands+1"]
+    column: Int[Array, "scenarios blocks"]
+    by_scenario: bool = dataclasses.field(metadata={"static": True})
+    """Whether `losses` has a row per scenario, with its blocks added up, or one per column."""
 
     @property
     def n_columns(self) -> int:
@@ -44,12 +45,16 @@ class Table:
     def points_per_chunk(self) -> int:
         """How many points to evaluate together."""
         # XLA spreads a loop over the cores only if it is long.
-        on_cpu = min(8192, max(32, (1 << 22) // self.n_columns))
-        return chunk_size(on_cpu, 8 * self.n_columns * self.outputs[0].size)
+        columns = self.n_columns + self.by_scenario * self.column.size
+        on_cpu = min(8192, max(32, (1 << 22) // columns))
+        return chunk_size(on_cpu, 8 * columns * self.outputs[0].size)
 
     def column_weights(self, weights: Float[Array, " scenarios"]) -> Float[Array, " columns"]:
         """The weights of the rows of `losses`."""
-        return jax.ops.segment_sum(weights, self.column, self.n_columns)
+        if self.by_scenario:
+            return weights
+        of_terms = jnp.repeat(weights, self.column.shape[1])
+        return jax.ops.segment_sum(of_terms, self.column.ravel(), self.n_columns)
 
     def losses(
         self, points: Float[Array, "points user_nx"]
@@ -58,7 +63,7 @@ class Table:
         x = [_affine(row, list(points.T)) for row in self.x_inverse]
         piece = _locate(*jax.lax.stop_gradient((self.scores, self.first_tile, jnp.stack(x))))
 
-        def output(index: int) -> tuple[Any, Any]:
+        def output(index: int) -> tuple[Array, Array]:
             terms = [take_rows(self.outputs[:, index, k], piece) for k in range(len(x) + 1)]
             size = _affine(list(map(abs, terms)), [abs(row[None]) + NEAR_ORIGIN for row in x])
             return _affine(terms, [row[None] for row in x]), size + NEAR_ORIGIN
@@ -69,10 +74,14 @@ class Table:
             fails = excess > simplex_tolerances(points.dtype).boundary * size
             broken = fails if broken is None else broken | fails
         status = None if broken is None else jnp.where(broken, ResponseStatus.INFEASIBLE.value, 0)
-        return output(0)[0], status
+        losses = output(0)[0]
+        if self.by_scenario:
+            losses = take_rows(losses, self.column).sum(1)
+            status = None if status is None else take_rows(status, self.column).max(1)
+        return losses, status
 
 
-def _locate(scores: Any, first_tile: Any, x: Float[Array, "nx points"]) -> Any:
+def _locate(scores: Array, first_tile: Array, x: Float[Array, "nx points"]) -> Array:
     """The index in `outputs` of the piece at each point, for each column.
 
     The loops select along the points, which vectorises; an argmax is several times slower.
@@ -81,13 +90,13 @@ def _locate(scores: Any, first_tile: Any, x: Float[Array, "nx points"]) -> Any:
     place = jnp.arange(SCENARIOS_PER_TILE, dtype=jnp.int32)[:, None]
     lowest = jnp.full_like(x, -jnp.inf, shape=shape)
 
-    def slots(tile: Any) -> Iterator[tuple[Any, Any]]:
+    def slots(tile: Array) -> Iterator[tuple[Array, Array]]:
         for slot, maps in enumerate(scores[tile]):
             score = _affine([term[:, None] for term in maps.T], [row[None] for row in x])
             yield tile * SLOTS_PER_TILE + slot, score
 
-    def best_slot(first: Any, end: Any) -> Any:
-        def scan_tile(tile: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def best_slot(first: Array, end: Array) -> Array:
+        def scan_tile(tile: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             best, winner = state
             for slot, score in slots(tile):
                 winner = jnp.where(score > best, slot, winner)
@@ -97,12 +106,12 @@ def _locate(scores: Any, first_tile: Any, x: Float[Array, "nx points"]) -> Any:
         start = lowest, jnp.zeros_like(lowest, jnp.int32)
         return jax.lax.fori_loop(first, end, scan_tile, start)[1]
 
-    def best_slot_from_bits(first: Any, end: Any) -> Any:
+    def best_slot_from_bits(first: Array, end: Array) -> Array:
         """Twice as fast: float64 can spare the last bits of each score to name its slot."""
         offset, count = first * SLOTS_PER_TILE, (end - first) * SLOTS_PER_TILE
         mask = ((1 << (32 - jax.lax.clz(jnp.maximum(count - 1, 0)))) - 1).astype(jnp.int64)
 
-        def scan_tile(tile: Any, best: Any) -> Any:
+        def scan_tile(tile: Array, best: Array) -> Array:
             for slot, score in slots(tile):
                 bits = (score.view(jnp.int64) & ~mask) | (slot - offset).astype(jnp.int64)
                 named = bits.view(jnp.float64)  # NaN in an empty slot, which never wins
@@ -117,5 +126,5 @@ def _locate(scores: Any, first_tile: Any, x: Float[Array, "nx points"]) -> Any:
     return (winners * SCENARIOS_PER_TILE + place[None]).reshape(-1, x.shape[1])
 
 
-def _affine(terms: Any, coordinates: list[Any]) -> Any:
+def _affine(terms: Array | list[Array], coordinates: list[Array]) -> Array:
     return sum((terms[k] * coordinate for k, coordinate in enumerate(coordinates)), terms[-1])

@@ -12,16 +12,14 @@ from jaxbilevel._kernels.simplex import Vertices, dual_simplex, lanes_per_chunk
 from jaxbilevel._linear.scaling import cost_sizes
 from jaxbilevel._lp import highs
 from jaxbilevel._lp.engine import Lanes
-from jaxbilevel._model.clock import check_time
+from jaxbilevel._model.clock import check_time, seconds_left
+from jaxbilevel._runtime import policy
 from jaxbilevel._runtime.devices import run_blocks
-
-COMPILE_WORK = 5e8
-"""The `work` that NumPy gets through in about the time of one compilation."""
 
 _EAGER_ENTRIES = 1 << 19
 _GATHERED_ENTRIES = 1 << 23
 _FEW_PROGRAMS = 12
-_STATUS_OF = {
+STATUS_OF = {
     highs.Verdict.OPTIMAL: ResponseStatus.OPTIMAL,
     highs.Verdict.INFEASIBLE: ResponseStatus.INFEASIBLE,
     highs.Verdict.UNBOUNDED: ResponseStatus.UNBOUNDED,
@@ -45,7 +43,7 @@ class DenseEngine:
     def solve(self, lanes: Lanes, *, expected: float = 0) -> Vertices:
         """The optimal vertex of each LP. One that does not converge says so in its status."""
         count, m, n = self._matrices.shape
-        compiled = work(max(expected, len(lanes.rhs)), m, n) > COMPILE_WORK
+        compiled = _worth_compiling(max(expected, len(lanes.rhs)), m, n)
         step = _GATHERED_ENTRIES // ((m + 2 * n) * (1 if count == 1 else n))
         parts = []
         for part in slices(max(len(lanes.rhs), 1), step):
@@ -55,9 +53,8 @@ class DenseEngine:
         return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def work(lanes: float, m: int, n: int) -> float:
-    """About how many numbers a batch of LPs touches: n pivots on a tableau each."""
-    return lanes * n * (n + 4) * (m + n + 8)
+def _worth_compiling(lanes: float, m: int, n: int) -> bool:
+    return policy.simplex_work(lanes, m, n) > 1 and seconds_left() > policy.SECONDS_TO_COMPILE
 
 
 def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) -> Vertices:
@@ -65,7 +62,7 @@ def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) 
     lanes, (m, n) = len(lp.cost), lp.rows.shape[-2:]
     size = size if np.ndim(size) == 2 else np.full(lanes, size, dtype=float)[:, None]
     if compiled is None:
-        compiled = work(lanes, m, n) > COMPILE_WORK
+        compiled = _worth_compiling(lanes, m, n)
     chunk = lanes_per_chunk(m, n)
     if compiled and lanes >= min(chunk, _FEW_PROGRAMS):
         # An array without the lane axis goes to the device once, and the others block by block.
@@ -73,7 +70,7 @@ def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) 
         arrays = list(zip(lp, lane_ranks, strict=True))
         shared = Programs(*(None if array.ndim == rank else array for array, rank in arrays))
         own = Programs(*(array if array.ndim == rank else None for array, rank in arrays))
-        chunks = min(16, power_of_two_below(COMPILE_WORK / 4 / work(chunk, m, n)))
+        chunks = min(16, power_of_two_below(1 / 4 / policy.simplex_work(chunk, m, n)))
         block = chunk_size(chunks * chunk, 8 * (m + 2 * n) * (n + 4))
         return run_blocks(_simplex_kernel, shared, (own, size), block)
     step = max(8, _EAGER_ENTRIES // ((n + 2) * (m + n)))
@@ -112,7 +109,7 @@ def optimise(
         model = highs_model(rows[p], rhs[p])
         for k in np.flatnonzero(status[p] == ResponseStatus.NOT_CONVERGED):
             verdict, _, point[p, k], multipliers[p, k] = model.minimise(costs[p, k])
-            status[p, k] = _STATUS_OF[verdict]
+            status[p, k] = STATUS_OF[verdict]
     return Optima(status, point, multipliers)
 
 
@@ -126,7 +123,7 @@ def settle_with_highs(lp: Programs, found: Vertices) -> Vertices:
             if answer.verdict is not highs.Verdict.OPTIMAL:
                 break
             model.add_rows(cost[None], answer.value)
-        found.status[lane], found.y[lane] = _STATUS_OF[answer.verdict], answer.x
+        found.status[lane], found.y[lane] = STATUS_OF[answer.verdict], answer.x
     return found
 
 

@@ -3,13 +3,12 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.pivoting import pick
+from jaxbilevel._linear.affine import generic_vector
 from jaxbilevel._lp import highs
 from jaxbilevel._lp.boxes import box_minima, worth_compiling
 from jaxbilevel._model import tolerances
-
-_ENTRIES_AT_ONCE = 1 << 22
+from jaxbilevel._runtime import policy
 
 
 def empty_rows(*shape: int) -> Float[np.ndarray, "*batch n+1"]:
@@ -17,11 +16,6 @@ def empty_rows(*shape: int) -> Float[np.ndarray, "*batch n+1"]:
     rows = np.zeros(shape)
     rows[..., -1] = 1
     return rows
-
-
-def generic_vector(n: int) -> Float[np.ndarray, " n"]:
-    """A fixed vector whose products with distinct rows differ, but for an unlikely coincidence."""
-    return np.sqrt(np.arange(2, n + 2) + np.pi)
 
 
 def stack_rows(polytopes: list[np.ndarray]) -> Float[np.ndarray, "polytopes rows n+1"]:
@@ -63,8 +57,7 @@ def facets(
     if width <= 1:
         return needed
     compiled = worth_compiling(max(expected, len(rows)) * counts.mean())
-    step = max(1, _ENTRIES_AT_ONCE // (width * width * (n + 1)))
-    for part in slices(len(rows), step):
+    for part in policy.parts(len(rows), width * width * (n + 1)):
         candidates = packed(rows[part], needed[part], width)
         real = np.arange(width) < counts[part, None]
         found = _by_intervals(candidates) if n <= 2 else _by_programs(candidates, real, compiled)
@@ -128,7 +121,7 @@ def _depths(
     box, normal = np.ones((lanes, n)), own[:, :-1]
     found = box_minima(others, -box, box, -normal, compiled=compiled)
     reach = np.einsum("ln,ln->l", normal, found.point)
-    most = abs(found.implied[:, :-1] - normal).sum(1) + found.implied[:, -1]
+    most = abs(found.certificate[:, :-1] - normal).sum(1) + found.certificate[:, -1]
     # A row stays or goes only on a point and a certificate that agree.
     for lane in np.flatnonzero(~(most - reach <= tolerances.THICKNESS / 10)):
         model = highs.Model(others[lane, :, :-1], others[lane, :, -1], -1, 1)

@@ -11,18 +11,13 @@ from jaxtyping import Bool, Float
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._kernels.simplex import Vertices
 from jaxbilevel._lp import highs
+from jaxbilevel._lp.dense import STATUS_OF
 from jaxbilevel._lp.engine import Lanes
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError
 from jaxbilevel._model.matrices import Sparse
 
 _PRESOLVED_VARIABLES = 1000
-_STATUS_OF = {
-    highs.Verdict.OPTIMAL: ResponseStatus.OPTIMAL,
-    highs.Verdict.INFEASIBLE: ResponseStatus.INFEASIBLE,
-    highs.Verdict.UNBOUNDED: ResponseStatus.UNBOUNDED,
-    highs.Verdict.TIME_LIMIT: ResponseStatus.NOT_CONVERGED,
-}
 
 
 class SparseEngine:
@@ -127,7 +122,7 @@ class SparseEngine:
             verdict = self._model.run(cost)
         except NumericalError:
             return ResponseStatus.NOT_CONVERGED, None
-        return _STATUS_OF[verdict], self._model.state()
+        return STATUS_OF[verdict], self._model.state()
 
 
 def _is_at_upper(

@@ -4,9 +4,9 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
-from jaxbilevel._methods.common.monitor import TimeUp
 from jaxbilevel._methods.common.task import FEATURES, Method, Task
 from jaxbilevel._methods.tree.branch_and_bound import BranchAndBound
+from jaxbilevel._model import clock
 from jaxbilevel._model.errors import InputError
 
 BUDGET_SECONDS = 60.0
@@ -19,21 +19,21 @@ class Automatic(Method):
 
     _name = "auto"
     _features = frozenset(FEATURES)
+    _seeks_proof = True
 
     def _run(self, task: Task) -> None:
         monitor = task.monitor
-        with monitor.at_most(_budget(task)):
+        with clock.at_most(budget()):
             self._choose_and_run(task)
             return
         if monitor.x is None:
-            raise TimeUp
+            raise clock.TimeUp
         monitor.message = (
             f"The default budget of {BUDGET_SECONDS:g} s ran out. {monitor.message}".strip()
         )
 
     def _run_together(self, tasks: Sequence[Task]) -> Sequence[Task]:
-        # A batch follows its first task's clock.
-        with tasks[0].monitor.at_most(len(tasks) * _budget(tasks[0])):
+        with clock.at_most(len(tasks) * budget()):
             return BranchAndBound()._run_together(tasks)
         return [task for task in tasks if not task.monitor.proved()]
 
@@ -52,5 +52,6 @@ class Automatic(Method):
             BranchAndBound()._run(task)
 
 
-def _budget(task: Task) -> float:
-    return BUDGET_SECONDS if math.isinf(task.monitor.deadline) else math.inf
+def budget() -> float:
+    """The seconds that the default method allows itself, besides any time limit."""
+    return BUDGET_SECONDS if math.isinf(clock.seconds_left()) else math.inf

@@ -1,6 +1,8 @@
 """The paper's enumeration: θ at every chamber vertex, of which one is optimal."""
 
+import contextlib
 import dataclasses
+import time
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -12,23 +14,25 @@ from jaxbilevel._geometry.corners import clusters
 from jaxbilevel._geometry.high_point import HighPoint
 from jaxbilevel._geometry.lattice import face_lattice
 from jaxbilevel._geometry.point_label import corners_around
+from jaxbilevel._geometry.polyhedron import Polyhedron
 from jaxbilevel._geometry.vertex_mip import VertexMip
-from jaxbilevel._methods.common.cells import Batch
-from jaxbilevel._methods.common.monitor import TimeUp
+from jaxbilevel._methods.common.batch import Batch
+from jaxbilevel._methods.common.high_point import secure_a_bound
 from jaxbilevel._methods.common.slopes import function_value
 from jaxbilevel._methods.common.task import Method, Task
-from jaxbilevel._model import limits, tolerances
+from jaxbilevel._model import clock, limits, tolerances
 from jaxbilevel._model.arrays import check_count
-from jaxbilevel._model.cost_rows import Scenarios
+from jaxbilevel._model.clock import TimeUp
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError, NumericalError
+from jaxbilevel._model.sample import Sample
 from jaxbilevel._objectives.decisions import at_points
 from jaxbilevel._objectives.expectation import exact_objective
-from jaxbilevel._presolve.reduced import generic_interior_x
 
 _FOLLOWER_ENTRIES_AT_ONCE = 1 << 19
 _POINTS_AT_ONCE = 256
 _AFFINITY_TESTS = 32
+_LAST_SECONDS = 0.4  # for the vertices that a stop has left without a value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,30 +101,36 @@ class Enumeration(Method):
             raise InputError("max_faces limits the MIP. Add mip=True, or set max_chambers instead.")
 
     def _run(self, task: Task) -> None:
+        secure_a_bound(task)
         run = _Run(self, task)
         try:
             run.search()
         except (TimeUp, KeyboardInterrupt):
-            run.evaluate()
+            with contextlib.suppress(TimeUp), clock.until(time.perf_counter() + _LAST_SECONDS):
+                run.evaluate()
             raise
         finally:
             run.report()
 
 
 class _Run:
-    """One enumeration, in the reduced variables and as a minimisation."""
+    """One enumeration, in the polyhedron's variables and as a minimisation."""
 
     def __init__(self, options: Enumeration, task: Task) -> None:
-        self.options, self.task, self.polytope = options, task, HighPoint.of(task.reduced)
+        self.options = options
+        self.task = task
+        self.polytope = HighPoint.of(Polyhedron.of(task.instance))
         self.walk: ChamberWalk | None = None
         self.mip: VertexMip | None = None
         self.points: list[np.ndarray] = []
         self.values: list[float] = []
         self.theta: Any = None
         self.error, self.complete, self.at_once = 0.0, False, _POINTS_AT_ONCE
-        if isinstance(task.objective, Scenarios):
+        if isinstance(task.job.objective, Sample):
             self.batch = Batch([task])
-            self.at_once = max(1, _FOLLOWER_ENTRIES_AT_ONCE // task.costs.size)
+            self.at_once = max(
+                1, _FOLLOWER_ENTRIES_AT_ONCE // (len(task.weights) * task.instance.problem.ny)
+            )
         elif "function" in task.features:
             self.at_once = 1  # it may be slow, and need not work under vmap
 
@@ -128,11 +138,11 @@ class _Run:
         """A long enumeration evaluates as it goes, so that little is left to do at a stop."""
         task, seen = self.task, set()
         found = self._vertices()
-        if isinstance(task.objective, Distribution):
-            self._integrate(task.objective)
-        if not isinstance(task.objective, Scenarios):
-            inside = generic_interior_x(task.reduced)
-            task.monitor.offer(inside, self._losses(inside[None])[0])
+        if isinstance(task.job.objective, Distribution):
+            self._integrate(task.job.objective)
+        if not isinstance(task.job.objective, Sample):
+            inside = task.instance.interior
+            task.offer(inside, self._losses(inside[None])[0])
         for points in found:
             keys = np.round(points / tolerances.THICKNESS) + 0.0
             for key, point in zip(keys, points, strict=True):
@@ -156,17 +166,17 @@ class _Run:
         values = self._losses(points)
         # Rounding can leave a vertex just outside the feasible set.
         if not (finite := np.isfinite(values)).all():
-            inward = generic_interior_x(self.task.reduced) - points[~finite]
+            inward = self.task.instance.interior - points[~finite]
             points[~finite] += tolerances.ACCEPTANCE * inward
             values[~finite] = self._losses(points[~finite])
-        for x in self.task.reduced.user_x(points[~np.isfinite(values)][:1]):
+        for x in self.task.instance.user_x(points[~np.isfinite(values)][:1]):
             if "function" in self.task.features:
                 raise InputError(
                     f"The function in place of costs is infinite at the chamber vertex {x}. "
                     "It must be finite on the whole feasible set."
                 )
             raise NumericalError(f"A follower was not solved at x = {x}. Rescale the problem.")
-        self.task.monitor.offer(points[values.argmin()], values.min())
+        self.task.offer(points[values.argmin()], values.min())
         self.values += values.tolist()
 
     def report(self) -> None:
@@ -204,7 +214,7 @@ class _Run:
         options, monitor = self.options, self.task.monitor
         if options.mip:
             lattice = face_lattice(self.polytope, options.max_faces, monitor.check)
-            self.mip = VertexMip(lattice, monitor.check, lambda: monitor.seconds_left)
+            self.mip = VertexMip(lattice, monitor.check, clock.seconds_left)
             return self.mip.run()
         self.walk = ChamberWalk(
             self.polytope, options.max_chambers, options.max_pieces, monitor.check
@@ -214,9 +224,9 @@ class _Run:
     def _integrate(self, distribution: Distribution) -> None:
         task = self.task
         self.theta = exact_objective(
-            task.reduced.problem,
+            task.instance.problem,
             distribution,
-            ties=task.ties,
+            ties=task.job.ties,
             risk=None,
             max_pieces=self.options.max_pieces,
             check=task.monitor.check,
@@ -226,16 +236,16 @@ class _Run:
 
     def _losses(self, points: Float[np.ndarray, "points nx"]) -> Float[np.ndarray, " points"]:
         task = self.task
-        if isinstance(task.objective, Scenarios):
+        if isinstance(task.job.objective, Sample):
             return self.batch.evaluate(np.zeros(len(points), int), points).values
         if self.theta is None:
             return np.array([function_value(task, x) for x in points])
-        block = task.reduced.user_x(np.resize(points, (self.at_once, points.shape[1])))
+        block = task.instance.user_x(np.resize(points, (self.at_once, points.shape[1])))
         return task.monitor.sign * np.asarray(at_points(self.theta, block))[: len(points)]
 
     def _padded(self, points: Float[np.ndarray, "points dimension"]) -> Any:
-        """With the variable that `Reduced` keeps for a leader that has no choice."""
-        return np.pad(points.clip(-1, 1), ((0, 0), (0, self.task.reduced.nx - points.shape[1])))
+        """With the variable that an instance keeps for a leader that has no choice."""
+        return np.pad(points.clip(-1, 1), ((0, 0), (0, self.task.instance.nx - points.shape[1])))
 
     def _looks_affine(self) -> bool:
         """Test the user's promise in a few chambers, and warn if the function breaks it."""
@@ -250,8 +260,8 @@ class _Run:
             if not straight or min(values) < min(self.values) - allowed:
                 self.task.monitor.warnings.append(
                     "The function in place of costs is not continuous and affine on the chamber "
-                    f"of x = {self.task.reduced.user_x(points[-1])}, so no vertex need be optimal, "
-                    "and nothing is proved."
+                    f"of x = {self.task.instance.user_x(points[-1])}, so no vertex need be "
+                    "optimal, and nothing is proved."
                 )
                 return False
         return True

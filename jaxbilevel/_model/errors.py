@@ -21,7 +21,11 @@ class InfeasibleError(BilevelError):
 
 
 class UnboundedError(BilevelError):
-    """The leader's feasible set is unbounded, or a follower has no optimum."""
+    """The leader can improve without end, or a follower has no optimum."""
+
+
+class OpenSetError(UnboundedError, InputError):
+    """A feasible set is unbounded where a bounded one is needed. The optimum may well be finite."""
 
 
 class NumericalError(BilevelError):

@@ -20,6 +20,9 @@ MAX_KERNEL_ENTRIES = 10_000_000
 MAX_DENSE_ENTRIES = 25_000_000
 """Rows times variables wherever a matrix is made dense (200 MB)."""
 
+MAX_LEADER_ENTRIES = 100_000_000
+"""In a solve: rows and variables × leader variables × scenarios with rows of their own."""
+
 MAX_COST_ENTRIES = 250_000_000
 """Scenarios times follower variables in one cost sample (2 GB)."""
 

@@ -345,6 +345,11 @@ def on_host(problem: Problem) -> Problem:
     return jax.tree.map(lambda array: np.asarray(array, np.float64), problem)
 
 
+def has_box(problem: Problem) -> bool:
+    """Whether `Problem.with_box` has added a bound."""
+    return bool(problem._boxed)
+
+
 def active_box_bounds(
     problem: Problem, x: Float[Array, " nx"], y: Float[Array, "scenarios ny"], tolerance: float
 ) -> list[str]:

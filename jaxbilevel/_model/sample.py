@@ -92,6 +92,11 @@ def bind(problem: Problem, scenarios: Scenarios) -> Sample:
     return Sample(**arrays, weights=weights / weights.sum())
 
 
+def with_no_cost(problem: Problem) -> Sample:
+    """The problem's own data as one scenario, for work in which the follower's cost has no part."""
+    return bind(problem, Scenarios(c=np.zeros((1, problem.ny))))
+
+
 def as_scenarios(sample: Sample) -> Scenarios:
     """The public form of a sample, with no first axis on what all scenarios share."""
     varying = sample.varying()

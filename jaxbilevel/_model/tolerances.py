@@ -103,6 +103,13 @@ DWARFED = 1e-3
 LOST_DIGITS = 0.1
 """If rounding may be this share of a row's `b − A x`, the kernel gives no answer."""
 
+STEPS_INWARDS = (1e-13, 1e-11, 1e-9)
+"""The shares of the way to an interior point that may bring back a decision that an LP has left
+just outside the feasible set."""
+
+STRAINING_RATIO = 1e5
+"""A small problem whose numbers differ by this factor is also solved in rational arithmetic."""
+
 WIDEST_LEADER = 1e7
 """Across a leader's range of more scaled units, details of size one are lost in the tolerances."""
 

@@ -16,7 +16,7 @@ from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError, NumericalError, UnboundedError
 from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
-from jaxbilevel._model.sample import Sample, bind
+from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.scenarios import Scenarios
 from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.text import abridged
@@ -112,11 +112,6 @@ def leader_objectives(
 ) -> Float[np.ndarray, " scenarios"]:
     """The leader's whole objective in each scenario."""
     return problem.offset + problem.d_x @ x + (sample.d_y * y).sum(1)
-
-
-def without_costs(problem: Problem) -> Sample:
-    """The problem's own data as one scenario, for what does not depend on the follower's cost."""
-    return bind(problem, Scenarios(c=np.zeros(problem.ny)))
 
 
 def objective_values(

@@ -22,11 +22,12 @@ from jaxbilevel._model.errors import (
 from jaxbilevel._model.limits import MAX_KERNEL_VARIABLES, MAX_TABLE_PIECES
 from jaxbilevel._model.problem import Problem, check_problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
-from jaxbilevel._model.sample import Sample, bind
-from jaxbilevel._model.scenarios import RANKS, Scenarios
+from jaxbilevel._model.sample import Sample
+from jaxbilevel._model.scenarios import Scenarios
 from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._objectives.sources import solving_source
 from jaxbilevel._objectives.table import build_table
+from jaxbilevel._parametric.walk import TiesMatter
 from jaxbilevel._presolve.presolve import presolve
 
 
@@ -73,7 +74,7 @@ def objective(
         sample = sample.weightless_replaced()
     table, rows = None, None
     if max_pieces >= sample.size and not is_traced((problem, sample._replace(weights=None))):
-        table, rows = _table(problem, sample, ties, max_pieces)
+        table, rows = _table(problem, sample, ties, risk, max_pieces)
     theta = Objective(
         table or solving_source(problem, sample, ties),
         sample.weights,
@@ -86,22 +87,16 @@ def objective(
 
 
 def _table(
-    problem: Problem, sample: Sample, ties: Ties, limit: int
+    problem: Problem, sample: Sample, ties: Ties, risk: CVaR | None, limit: int
 ) -> tuple[Table | None, Float[np.ndarray, "rows nx+1"] | None]:
     """The table and its domain, or nothing where the simplex has to do the work."""
-    own = bind(problem, Scenarios(c=sample.c))
-    costs_alone = all(
-        np.array_equal(getattr(sample, field), getattr(own, field)) for field in RANKS
-    )
-    small = problem.nx > 0 and problem.nx + problem.ny <= MAX_KERNEL_VARIABLES
-    if not (costs_alone and small and problem.follower_sense == "min"):
+    if problem.nx == 0 or problem.nx + problem.ny > MAX_KERNEL_VARIABLES:
         return None, None
     try:
-        reduced = presolve(problem)
-    except (InfeasibleError, UnboundedError, NumericalError):  # θ is defined all the same
-        return None, None
+        instance = presolve(problem, sample._replace(weights=np.ones(sample.size)))
+    except (InfeasibleError, UnboundedError, NumericalError, SizeLimitError):
+        return None, None  # θ is defined all the same
     try:
-        costs = np.broadcast_to(sample.c, (sample.size, problem.ny))
-        return build_table(reduced, costs, ties, limit)
-    except (SizeLimitError, NumericalError):
+        return build_table(instance, ties, limit, by_scenario=risk is not None)
+    except (SizeLimitError, NumericalError, TiesMatter):
         return None, None

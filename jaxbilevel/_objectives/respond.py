@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbilevel._data.samples import read_labels
 from jaxbilevel._kernels.followers import Followers
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._kernels.respond import Response
@@ -65,7 +66,7 @@ def respond(
             raise InputError(f"basis must be {problem.ny} integers, as in an earlier Response.")
     if max_steps is not None:
         check_count("max_steps", max_steps, 0)
-    given = _given(c, problem.ny)
+    given = _given(read_labels(problem, c), problem.ny)
     dtype = _precision(x, *given.values())
     # An integer cost becomes a float only here, so that it has no say in the precision.
     floats = {field: _floating(array, dtype) for field, array in given.items()}

@@ -1,197 +1,255 @@
-"""Many follower bases at once: their vertices as affine maps of x, and their dual pivots."""
+"""Many bases of a dense family at once: their vertices as maps of x, their walls and pivots.
+
+The work is shared on three levels. Equal bases of one matrix share their factor, whichever
+scenarios use them. Those of one polyhedron also share their *region*: the vertex and its walls.
+Only the multipliers belong to a term alone.
+"""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt
 
-from jaxbilevel._kernels.pivoting import cheapest, normals, pick
-from jaxbilevel._kernels.respond import Follower
-from jaxbilevel._model import tolerances
+from jaxbilevel._kernels import bases as kernels
+from jaxbilevel._kernels.bases import NO_CONSTRAINT, Factored, Layout, Pivots, Regions
+from jaxbilevel._kernels.chunks import bucket, chunk_size, power_of_two_below
+from jaxbilevel._linear.affine import at_most_zero
+from jaxbilevel._linear.keys import set_keys, tagged
+from jaxbilevel._model import clock, tolerances
+from jaxbilevel._model.arrays import PyTree
 from jaxbilevel._model.errors import NumericalError
-from jaxbilevel._model.ties import Ties
-from jaxbilevel._presolve.reduced import Reduced
+from jaxbilevel._parametric.family import Family
+from jaxbilevel._runtime import policy
+from jaxbilevel._runtime.devices import Kernel, run_blocks
 
-
-class Slacks(NamedTuple):
-    """The slack of every constraint that a basis can violate, as `slope·x + constant`."""
-
-    constraint: Int[np.ndarray, "bases rows"]
-    rows: Float[np.ndarray, "bases rows nx+1"]
-    """`[a, b]` for `a·x ≤ b`, with `a` of length one or zero. Rows that cannot fail are 0 ≤ 1."""
-    perturbed: Bool[np.ndarray, "bases rows"]
-    """The slack is zero for every x, and the lexicographic perturbation makes it negative."""
-
-
-def stacked_followers(problems: Sequence[Reduced], ties: Ties) -> Follower:
-    """The followers of problems with equal nx and ny, padded to one number of rows."""
-    m = max(1, *(len(reduced.B) for reduced in problems))
-    nx, ny, count = problems[0].nx, problems[0].ny, len(problems)
-    stack = Follower(
-        *(np.zeros((count, m, nx)), np.zeros((count, m, ny)), np.ones((count, m + 2 * ny))),
-        *(np.ones((count, ny)), np.zeros((count, 2, ny))),
-    )
-    for i, reduced in enumerate(problems):
-        own, k = reduced.follower(ties), len(reduced.B)
-        stack.A[i, :k], stack.B[i, :k], stack.tie_costs[i] = own.A, own.B, own.tie_costs
-        stack.rhs[i, :k], stack.rhs[i, m:] = own.rhs[:k], own.rhs[k:]
-    return stack
+_SMALL_CORE = 16
+_FEWEST_COMPILED = 48
 
 
 class Bases:
-    """A batch of bases of `stacked_followers`; `owner` says which problem each belongs to.
-
-    Only the active rows and the variables between their bounds need a linear solve, so the cost
-    follows min(m, ny), and a knapsack with hundreds of items needs a 1 × 1 system.
-    """
+    """The basis of each of some terms. With `compiled`, the work is done by compiled kernels."""
 
     def __init__(
         self,
-        followers: Follower,
-        owner: Int[np.ndarray, " bases"],
-        basis: Int[np.ndarray, "bases ny"],
+        family: Family,
+        term: Int[np.ndarray, " bases"],
+        basis: Int[np.ndarray, "bases n"],
+        *,
+        compiled: bool = False,
     ) -> None:
-        self.followers, self.owner = followers, owner
-        self.basis = basis = np.sort(basis, axis=1)  # the active rows come first
-        m, n = self._shape = followers.B.shape[1:]
-        self._lane = lane = np.arange(len(basis))[:, None]
-        self._on_bound = basis >= m
-        self._variable = np.where(self._on_bound, (basis - m) % n, n)
-        self._sign = np.where(basis >= m + n, 1.0, -1.0) * self._on_bound
-        k = max(1, int((~self._on_bound).sum(1).max(initial=0)))
-        self._real = real = ~self._on_bound[:, :k]
-        held = np.zeros((len(basis), n + 1), bool)
-        held[lane, self._variable] = True
-        self._free = np.argsort(held[:, :n], axis=1, kind="stable")[:, :k]
-        self._row = np.where(real, basis[:, :k], 0)
-        self._active = followers.B[owner[:, None], self._row] * real[:, :, None]
-        core = np.take_along_axis(self._active, self._free[:, None], axis=2)
+        self.family = family
+        self.term = term
+        self.basis = np.sort(basis, axis=1)  # so that the active rows come first
+        self._compiled = compiled
+        self.polyhedron = family.polyhedron[term]
+        self.keys: UInt[np.ndarray, " bases"] = set_keys(self.basis)
+        matrix = family.matrix[self.polyhedron]
+        distinct, self._factor = _distinct(tagged(self.keys, matrix))
+        self._layout = self._laid_out(matrix[distinct], self.basis[distinct])
+        self._inverse = self._factorised()
+        self.first, self.region = (
+            (distinct, self._factor)
+            if len(family.limits) == len(family.B)
+            else _distinct(tagged(self.keys, self.polyhedron))
+        )
+        """One basis of each distinct region, and the region of each basis."""
+
+    def _laid_out(self, matrix: Int[np.ndarray, " k"], basis: Int[np.ndarray, "k n"]) -> Layout:
+        m, n = self.family.m, self.family.n
+        is_row = basis < m
+        k = max(1, int(is_row.sum(1).max(initial=0)))
+        if self._compiled:  # each k is compiled anew
+            k = min(m, n) if min(m, n) <= 2 * _SMALL_CORE else min(m, n, bucket(k, _SMALL_CORE))
+        side = np.zeros((len(basis), n + 1))
+        variable = np.where(is_row, n, (basis - m) % n)
+        side[np.arange(len(basis))[:, None], variable] = np.where(basis >= m + n, 1.0, -1.0)
+        free = np.argsort(side[:, :n] != 0, axis=1, kind="stable")[:, :k]
+        row = np.where(is_row[:, :k], basis[:, :k], NO_CONSTRAINT)
+        return Layout(*(a.astype(np.int32) for a in (matrix, row, free)), side[:, :n])
+
+    def _factorised(self) -> Float[np.ndarray, "factors k k"]:
         try:
-            self._inverse = np.linalg.inv(
-                np.where(real[:, :, None] & real[:, None], core, np.eye(k))
-            )
+            inverse = self._run(kernels.factorise, self._layout)
         except np.linalg.LinAlgError:
-            raise NumericalError("A basis is singular. Rescale the follower's rows.") from None
+            inverse = np.array(np.nan)
+        if not np.isfinite(inverse).all():
+            raise NumericalError("A basis is singular. Rescale the follower's rows.")
+        return inverse
+
+    def _factored(self, index: Int[np.ndarray, " k"] | slice) -> Factored:
+        factor = self._factor[index]
+        return Factored(Layout(*(array[factor] for array in self._layout)), self._inverse[factor])
+
+    def _run(self, kernel: Kernel, lanes: PyTree) -> PyTree:
+        family = self.family
+        if not self._compiled or len(jax.tree.leaves(lanes)[0]) < _FEWEST_COMPILED:
+            return kernel(family.B, lanes)
+        entries = (family.m + family.n) * (self._layout.row.shape[1] + family.nx + 2)
+        block = min(512, power_of_two_below(policy.ENTRIES_IN_CACHE / 4 / entries))
+        return run_blocks(kernel, family.B, lanes, chunk_size(block, 64 * entries))
 
     @functools.cached_property
-    def _solution(self) -> tuple[Any, Any]:
-        """The limits and the vertex as affine maps, with a last column for the perturbation."""
-        f, (m, n) = self.followers, self._shape
-        limits = np.zeros((len(f.B), m + 2 * n, f.A.shape[2] + 2))
-        limits[:, :m, :-2], limits[..., -2] = -f.A, np.where(np.isinf(f.rhs), 0, f.rhs)
-        limits[..., -1] = np.random.default_rng(1).uniform(1, 2, m + 2 * n)
-        active = limits[self.owner[:, None], self.basis]
-        y = np.zeros((len(self.basis), n + 1, limits.shape[2]))
-        y[self._lane, self._variable] = self._sign[..., None] * active
-        y, real = y[:, :n], self._real[..., None]
-        y[self._lane, self._free] += self._inverse @ (
-            active[:, : real.shape[1]] * real - self._active @ y
-        )
-        return limits, y
+    def regions(self) -> Regions:
+        """The vertex and the walls of each distinct region."""
+        own = self.polyhedron[self.first]
+        lanes = self._factored(self.first), self.family.limits[own], self.family.bounds[own]
+        return self._run(kernels.regions, lanes)
+
+    @functools.cached_property
+    def wall_constraints(self) -> Int[np.ndarray, "regions walls"]:
+        """The constraint that each wall of a region stands for."""
+        m, n = self.family.m, self.family.n
+        free = self._layout.free[self._factor[self.first]]
+        rows = np.broadcast_to(np.arange(m, dtype=np.int32), (len(free), m))
+        return np.concatenate([rows, m + free, m + n + free], axis=1)
 
     @property
-    def maps(self) -> Float[np.ndarray, "bases ny nx+1"]:
-        """The vertex of each basis as an affine map of x."""
-        return self._solution[1][..., :-1]
-
-    @functools.cached_property
-    def slacks(self) -> Slacks:
+    def walls(self) -> Float[np.ndarray, "bases walls nx+1"]:
         """The rows of the polytope on which each basis is feasible."""
-        (limits, y), (m, n), f = self._solution, self._shape, self.followers
-        general = np.broadcast_to(np.arange(m), (len(y), m))
-        constraint = np.concatenate([general, m + self._free, m + n + self._free], axis=1)
-        free = pick(y, self._free)
-        used = np.concatenate([self._own(f.B) @ y, -free, free], axis=1)
-        slack = limits[self.owner[:, None], constraint] - used
-        idle = np.isinf(f.rhs)[self.owner]
-        idle[self._lane, self.basis] = True
-        idle = pick(idle, constraint)
-        idle[:, m:] |= ~np.tile(self._real, 2)
-        # Rounding errors grow with the terms that were added up.
-        size = np.maximum(1, np.maximum(free.max(1), -free.min(1))[:, None, :-1])
-        length = np.sqrt(np.einsum("brx,brx->br", slack[..., :-2], slack[..., :-2]))
-        constant = length <= tolerances.ZERO * size[..., :-1].max(2)
-        zero = constant & (abs(slack[..., -2]) <= tolerances.FEASIBILITY * size[..., -1])
-        rows = slack[..., :-1] / np.where(constant, np.inf, -length)[..., None]
-        rows[..., -1] = np.where(
-            constant, np.where(zero, 1, np.sign(slack[..., -2])), -rows[..., -1]
-        )
-        rows[idle] = np.eye(rows.shape[2])[-1]
-        return Slacks(constraint, rows, zero & ~idle & (slack[..., -1] < 0))
+        return self.regions.walls[self.region]
 
-    def all_slacks(self) -> Float[np.ndarray, "bases m+2*ny nx+2"]:
-        """The slack of every constraint: its slope in x, its constant, and its perturbation."""
-        limits, y = self._solution
-        return self._own(limits) - np.concatenate([self._own(self.followers.B) @ y, -y, y], axis=1)
+    def vertex_maps(self) -> Float[np.ndarray, "bases n nx+2"]:
+        """The vertex of each basis as a map of x, with its perturbation as a last column."""
+        held, moving = self.regions[:2]
+        maps = np.zeros((*held.shape[:2], moving.shape[2]))
+        maps[..., -2:] = held
+        free = self._layout.free[self._factor[self.first]]
+        maps[np.arange(len(maps))[:, None], free] += moving
+        return maps[self.region]
 
-    def first_to_fail(self, wall: Float[np.ndarray, "bases nx+1"]) -> Int[np.ndarray, " bases"]:
-        """Of the constraints that fail at a wall, the first under the perturbation; else −1."""
-        on_wall = (abs(self.slacks.rows - wall[:, None]) <= tolerances.THICKNESS).all(2)
-        constraint = self.slacks.constraint
-        order = np.where(on_wall, 0, np.inf)
-        if len(tied := np.flatnonzero(on_wall.sum(1) > 1)):
-            slack = self.all_slacks()[tied[:, None], constraint[tied]]
-            speed = np.where(on_wall[tied], np.linalg.norm(slack[..., :-2], axis=2), 1)
-            order[tied] += slack[..., -1] / speed
-        return np.where(on_wall.any(1), constraint[np.arange(len(wall)), order.argmin(1)], -1)
+    def along_vertex(
+        self,
+        vectors: Float[np.ndarray, "chosen k n"],
+        index: Int[np.ndarray, " chosen"] | slice = slice(None),
+    ) -> Float[np.ndarray, "chosen k nx+1"]:
+        """The products of some vectors with each chosen basis's vertex, as maps of x."""
+        region = self.region[index]
+        free = self._layout.free[self._factor[index]]
+        on_free = np.take_along_axis(vectors, free[:, None], axis=2)
+        maps = on_free @ self.regions.moving[region, :, :-1]
+        maps[..., -1] += np.einsum("bkn,bn->bk", vectors, self.regions.held[region, :, 0])
+        return maps
 
-    def express(self, vectors: Float[np.ndarray, "bases k ny"]) -> Float[np.ndarray, "bases k ny"]:
+    def losses(
+        self, index: Int[np.ndarray, " chosen"] | slice = slice(None)
+    ) -> Float[np.ndarray, "chosen nx+1"]:
+        """What each chosen basis costs the leader, as a map of x."""
+        term = self.term[index]
+        in_y = self.along_vertex(self.family.loss_y[term, None], index)[:, 0]
+        return in_y + self.family.loss_x[term]
+
+    def coupling(
+        self, index: Int[np.ndarray, " chosen"] | slice = slice(None)
+    ) -> Float[np.ndarray, "chosen coupling nx+1"]:
+        """The coupling rows with each chosen basis's vertex put in, as rows in x."""
+        family = self.family
+        polyhedron = self.polyhedron[index]
+        maps = family.coupling_x[polyhedron]
+        if maps.shape[1]:
+            maps += self.along_vertex(family.coupling_y[family.matrix[polyhedron]], index)
+            maps[abs(maps) < tolerances.ZERO] = 0
+        return at_most_zero(maps)
+
+    def express(
+        self,
+        vectors: Float[np.ndarray, "chosen k n"],
+        index: Int[np.ndarray, " chosen"] | slice = slice(None),
+    ) -> Float[np.ndarray, "chosen k n"]:
         """The coefficients of vectors in the normals of each basis, in the order of `basis`."""
-        on_free = np.take_along_axis(vectors, self._free[:, None], axis=2) * self._real[:, None]
-        of_rows = on_free @ self._inverse
-        rest = vectors - of_rows @ self._active
-        variable = np.minimum(self._variable, self._shape[1] - 1)
-        coefficients = np.take_along_axis(rest, variable[:, None], axis=2) * self._sign[:, None]
-        coefficients[..., : of_rows.shape[2]] += of_rows
-        return coefficients
+        factored = self._factored(index)
+        m, n = self.family.m, self.family.n
+        basis = self.basis[index]
+        slot = np.where(basis < m, np.arange(n), factored.inverse.shape[1] + (basis - m) % n)
+        coefficients = kernels.express(self.family.B, factored, vectors)
+        return np.take_along_axis(coefficients, slot[:, None], axis=2)
 
-    def duals(self, costs: Float[np.ndarray, "bases ny"]) -> Float[np.ndarray, "bases 3 ny"]:
-        """The multipliers of each basis for its cost and the two tie costs."""
-        levels = np.concatenate([costs[:, None], self.followers.tie_costs[self.owner]], axis=1)
-        return -self.express(levels)
-
-    def rates(self, constraints: Int[np.ndarray, "bases k"]) -> Float[np.ndarray, "bases k ny"]:
+    def rates(self, constraints: Int[np.ndarray, "bases k"]) -> Float[np.ndarray, "bases k n"]:
         """How fast leaving each active constraint mends each of these."""
-        rows = self._own(self.followers.B)
-        return self.express(normals(rows[0] if len(rows) == 1 else rows, constraints))
+        matrix = self.family.matrix[self.polyhedron]
+        return self.express(kernels.normals(self.family.B, matrix, constraints))
 
-    def _own(self, array: np.ndarray) -> np.ndarray:
-        return array if len(array) == 1 else array[self.owner]
+    def ties_move_coupling(self, index: Int[np.ndarray, " chosen"]) -> bool:
+        """Whether an edge that costs the follower nothing changes a coupling row."""
+        family = self.family
+        if not len(index) or not family.coupling_x.shape[1]:
+            return False
+        rows = family.coupling_y[family.matrix[self.polyhedron[index]]]
+        vectors = np.concatenate([-family.costs[self.term[index], :1], rows], axis=1)
+        coefficients = self.express(vectors, index)
+        free_edge = coefficients[:, :1] <= tolerances.TIE
+        return bool((free_edge & (abs(coefficients[:, 1:]) > tolerances.RANK)).any())
+
+    def blocking(self, wall: Float[np.ndarray, "bases nx+1"]) -> Int[np.ndarray, " bases"]:
+        """A constraint that fails just beyond each basis's wall, or else `NO_CONSTRAINT`.
+
+        The step across the wall is symbolic, and far larger than the perturbation.
+        """
+        walls = self.regions.walls
+        # The limits alone rule out nearly all walls.
+        basis, row = np.nonzero(
+            abs(walls[self.region, :, -1] - wall[:, -1:]) <= tolerances.THICKNESS
+        )
+        same = (abs(walls[self.region[basis], row] - wall[basis]) <= tolerances.THICKNESS).all(1)
+        urgency = self.regions.perturbed[self.region].astype(np.int8)
+        urgency[basis[same], row[same]] = 2
+        constraint = self.wall_constraints[self.region, urgency.argmax(1)]
+        return np.where(urgency.any(1), constraint, NO_CONSTRAINT)
+
+    def pivots(
+        self, index: Int[np.ndarray, " chosen"], entering: Int[np.ndarray, "chosen pivots"]
+    ) -> Pivots:
+        """The dual pivots in which these constraints enter the chosen bases."""
+        lanes = self._factored(index), self.family.costs[self.term[index]], entering
+        return self._run(kernels.dual_pivots, lanes)
 
 
-def can_pivot(rates: Float[np.ndarray, "k choices *more"]) -> Bool[np.ndarray, "k choices *more"]:
-    """Which rates are positive beyond rounding, next to the largest of their choices."""
-    return rates > tolerances.PIVOT * np.maximum(1, abs(rates).max(1, keepdims=True))
+def exchanged(
+    basis: Int[np.ndarray, "k n"], leaving: Int[np.ndarray, " k"], entering: Int[np.ndarray, " k"]
+) -> Int[np.ndarray, "k n"]:
+    """The bases after a pivot each."""
+    return np.where(basis == leaving[:, None], entering[:, None], basis)
 
 
-def dual_pivots(
-    basis: Int[np.ndarray, "k ny"],
-    entering: Int[np.ndarray, " k"],
-    rates: Float[np.ndarray, "k ny"],
-    duals: Float[np.ndarray, "k 3 ny"],
-) -> tuple[Int[np.ndarray, "k ny"], Bool[np.ndarray, " k"]]:
-    """The bases after each constraint enters, and whether it can: if not, no y satisfies it."""
-    usable = can_pivot(rates)
-    speed = cheapest(np.maximum(duals[:, 0], 0), np.where(usable, rates, 0))
-    tied = np.flatnonzero((speed > 0).sum(1) > 1)
-    for level in (1, 2):
-        speed[tied] = cheapest(duals[tied, level], speed[tied])
-    after = basis.copy()
-    after[np.arange(len(basis)), speed.argmax(1)] = entering
-    return after, np.asarray(usable.any(1))
+def most_pivots(family: Family) -> int:
+    """More pivots than any one wall takes to cross, unless rounding makes them cycle."""
+    return 100 + 10 * (family.m + 2 * family.n)
 
 
-def basis_keys(basis: Int[np.ndarray, "k ny"], owner: Any = 0) -> np.ndarray:
-    """A 64-bit hash of each basis and its owner, whatever the order of its constraints."""
-    table = mixed(np.arange(basis.max(initial=0) + 1))
-    return table[basis].sum(1) + mixed(~np.atleast_1d(owner))
+def endless_pivots() -> NumericalError:
+    """The error past `most_pivots`."""
+    return NumericalError("The pivots across a wall did not end. Rescale the follower's rows.")
 
 
-def mixed(numbers: np.ndarray) -> np.ndarray:
-    """Hash integers to 64 bits, with the finaliser of SplitMix64."""
-    z = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+def cross_walls(
+    family: Family,
+    term: Int[np.ndarray, " k"],
+    basis: Int[np.ndarray, "k n"],
+    wall: Float[np.ndarray, "k nx+1"],
+) -> tuple[Int[np.ndarray, "k n"], Bool[np.ndarray, " k"]]:
+    """From optimal bases on a wall, pivot to those just beyond it, and say whether they exist.
+
+    With a wall of zeros, this finds the basis that the perturbation picks for a degenerate vertex.
+    """
+    basis = basis.copy()
+    exists = np.ones(len(basis), bool)
+    busy = np.arange(len(basis))
+    for _ in range(most_pivots(family)):
+        if not len(busy):
+            return basis, exists
+        clock.check_time()
+        bases = Bases(family, term[busy], basis[busy])
+        entering = bases.blocking(wall[busy])
+        blocked = np.flatnonzero(entering != NO_CONSTRAINT)
+        busy = busy[blocked]
+        if len(busy):
+            leaving = bases.pivots(blocked, entering[blocked, None]).leaving[:, 0]
+            basis[busy] = exchanged(basis[busy], leaving, entering[blocked])
+            exists[busy] = leaving != NO_CONSTRAINT
+            busy = busy[exists[busy]]
+    raise endless_pivots()
+
+
+def _distinct(keys: UInt[np.ndarray, " n"]) -> tuple[Int[np.ndarray, " k"], Int[np.ndarray, " n"]]:
+    """The first of each group of equal keys, and the group of each."""
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]

@@ -1,137 +1,193 @@
-"""The constraints as one scaled system, from which equalities are eliminated."""
+"""Taking out what is redundant in form: equalities, fixed variables, and rows that are bounds.
 
-import dataclasses
-from collections.abc import Sequence
+Equalities are solved for some variables by Gauss–Jordan elimination. `B_eq` is the same in all
+scenarios, so one elimination serves them all, and only the constants of the substitution differ.
+Nothing here judges by one scenario's numbers what holds in another.
+"""
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
-from jaxbilevel._linear.scaling import column_scales, unit_rows
-from jaxbilevel._model import tolerances
-from jaxbilevel._model.errors import InfeasibleError
-from jaxbilevel._model.problem import Problem
+from jaxbilevel._linear import affine
+from jaxbilevel._linear.forms import Forms, shared, stacked
+from jaxbilevel._model import clock, tolerances
+from jaxbilevel._presolve.system import Block, Leader, System, infeasible, unit_slopes
 
-INFEASIBLE = (
-    "The problem is infeasible: no x within the leader's constraints leaves the follower a "
-    "feasible y. Check the signs of the rows (each reads ≤) and the bounds."
-)
+_FREE_PREFERENCE = 1e3
 
 
-@dataclasses.dataclass(frozen=True)
-class System:
-    """The polyhedron D in variables z, of which the first `nx` are the leader's.
-
-    The variables are some of the user's own, scaled, so that their bounds stay bounds.
-    """
-
-    nx: int
-    rows: Float[np.ndarray, "m n+1"]
-    """`[a, b]` for `a·z ≤ b`, with `a` of length one. Rows without y are the leader's."""
-    bounds: Float[np.ndarray, "n 2"]
-    to_user: Float[np.ndarray, "user n+1"]
-    """The user's x and y are `to_user @ [z, 1]`."""
-    kept: np.ndarray
-    """Which of the user's variables each z is a multiple of."""
+def tidied(system: System) -> System:
+    """With rows of one variable as bounds, and rows without y as the leader's where possible."""
+    blocks, rows = zip(*map(tidied_block, system.blocks), strict=True)
+    leader = system.leader._replace(rows=np.concatenate([system.leader.rows, *rows]))
+    return System(_tidied_leader(leader), blocks)
 
 
-def scaled_systems(problems: Sequence[Problem]) -> list[tuple[System, Float[np.ndarray, "k n+1"]]]:
-    """For problems of one layout, each system without its coupling rows, and its equalities."""
-    p = jax.tree.map(lambda *arrays: np.stack(arrays), *problems)
-    n = p.nx + p.ny
-    own = np.ones(p.b_leader.shape, bool) if p.B_leader is None else ~p.B_leader.any(2)
-    blocks = [
-        (p.A, p.B, p.b),
-        (p.A_leader * own[..., None], 0, p.b_leader * own),
-        (p.A_eq, p.B_eq, p.b_eq),
-        (p.A_leader_eq, 0, p.b_leader_eq),
-    ]
-    ends = np.cumsum([b.shape[1] for _, _, b in blocks])
-    rows = np.empty((len(problems), ends[-1], n + 1))
-    for end, (A, B, b) in zip(ends, blocks, strict=True):
-        block = rows[:, end - b.shape[1] : end]
-        block[..., : p.nx], block[..., p.nx : n], block[..., n] = A, B, b
-    bounds = np.concatenate([p.x_bounds, p.y_bounds], axis=1)
-    scale = column_scales(rows[..., :n], rows[..., n], bounds)[..., None]
-    rows[..., :n] *= scale.mT
-    rows *= unit_rows(rows[..., :n])[..., None]
-    return [
-        (
-            System(p.nx, own[: ends[1]], limits, size * np.eye(n, n + 1), np.arange(n)),
-            own[ends[1] :],
-        )
-        for own, limits, size in zip(rows, bounds / scale, scale, strict=True)
-    ]
+def without_equalities(system: System) -> System:
+    """The system after substituting all equalities away, but for those of sparse blocks."""
+    blocks, left_over = zip(*map(block_without_equalities, system.blocks), strict=True)
+    equalities = np.concatenate([system.leader.equalities, *left_over])
+    changed = any(new is not old for new, old in zip(blocks, system.blocks, strict=True))
+    system = System(system.leader._replace(equalities=equalities), blocks)
+    system = tidied(system) if changed else system
+    while len(equalities := _leader_equalities(system.leader)):
+        system = tidied(_with_leader_equalities(system, equalities))
+        changed = True
+    return system.normalised() if changed else system
 
 
-def eliminate(system: System, equalities: Float[np.ndarray, "k n+1"]) -> System:
-    """Substitute `a·z = b` away, along with fixed variables. The leader's never depend on y."""
-    n = len(system.bounds)
-    low, high = system.bounds.T
-    fixed = low >= high
-    if fixed.any():
-        equalities = np.concatenate([equalities, np.column_stack([np.eye(n), low])[fixed]])
-    if not len(equalities):
-        return _tidy(system)
-    solved, gone = _echelon(equalities, system.nx)
-    # z = substitution @ [remaining z, 1]
-    substitution = np.eye(n + 1)
-    substitution[:n][gone] = solved * np.append(-np.ones(n), 1)
-    substitution = substitution[:, np.append(~gone, True)]
-    inequalities = np.concatenate([system.rows, bound_rows(system.bounds, gone)])
-    rows = inequalities[:, :n] @ substitution[:n]
-    rows[:, -1] = inequalities[:, n] - rows[:, -1]
-    rows[:, :-1][abs(rows[:, :-1]) < tolerances.ZERO] = 0
-    nx = int((~gone[: system.nx]).sum())
-    to_user = system.to_user @ substitution
-    return _tidy(System(nx, rows, system.bounds[~gone], to_user, system.kept[~gone]))
+def tidied_block(block: Block) -> tuple[Block, Float[np.ndarray, "rows nx+1"]]:
+    """The block, and the rows that it gives to the leader."""
+    rows = block.rows
+    entries = (rows.of_y != 0).sum(axis=1)
+    if not (entries < 2).any():
+        return block, rows.of_x[0, :0]
+    # A row without y that differs by scenario stays, as a wall of its scenario alone.
+    leaders = (entries == 0) & (rows.of_x == rows.of_x[:1]).all((0, 2))
+    single = (entries == 1) & ~rows.of_x[..., :-1].any((0, 2))
+    bounds = block.bounds
+    if single.any():
+        own = rows.take(single)
+        variable = own.of_y.nonzero()[1]
+        bounds = _tightened(bounds, variable, own.of_y.sum(axis=1), own.of_x[..., -1])
+    kept = rows.take(~leaders & ~single)
+    block = block._replace(rows=Forms(kept.of_y, shared(kept.of_x)), bounds=shared(bounds))
+    return block, rows.of_x[0, leaders & np.isfinite(rows.of_x[0, :, -1])]
 
 
-def bound_rows(
-    bounds: Float[np.ndarray, "n 2"], chosen: Bool[np.ndarray, " n"] | bool = True
-) -> Float[np.ndarray, "k n+1"]:
-    """The finite bounds of the chosen variables as rows `[a, b]`."""
-    side, variable = np.nonzero(np.isfinite(bounds.T) & chosen)
-    rows = np.zeros((len(side), len(bounds) + 1))
-    rows[np.arange(len(side)), variable] = 2 * side - 1
-    rows[:, -1] = (2 * side - 1) * bounds[variable, side]
-    return rows
-
-
-def _echelon(equalities: np.ndarray, nx: int) -> tuple[np.ndarray, Bool[np.ndarray, " n"]]:
-    """Gauss–Jordan with complete pivoting, on y first: the pivot variables and their rows."""
-    rows, n = equalities.copy(), equalities.shape[1] - 1
-    unused, row_of = np.ones(len(rows), bool), np.full(n, -1)
-    for columns in (slice(nx, n), slice(0, nx)):
-        while (sizes := abs(rows[:, columns]) * unused[:, None]).max(initial=0) > tolerances.RANK:
-            i, j = np.unravel_index(sizes.argmax(), sizes.shape)
-            j += columns.start
-            pivot_row = rows[i] / rows[i, j]
-            touched = np.flatnonzero(rows[:, j])
-            rows[touched] -= rows[touched, j, None] * pivot_row
-            rows[i], unused[i], row_of[j] = pivot_row, False, i
-        rows[unused, columns] = 0
-    allowed = tolerances.SAME_POINT * (1 + abs(equalities[:, n]).max())
-    if (abs(rows[unused, n]) > allowed).any():
-        raise InfeasibleError(INFEASIBLE)
-    rows[:, :n][abs(rows[:, :n]) < tolerances.ZERO] = 0
-    return rows[row_of[row_of >= 0]], row_of >= 0
-
-
-def _tidy(system: System) -> System:
-    """Drop empty rows, turn rows of one variable into bounds, and give the rest length one."""
-    rows, bounds = system.rows, system.bounds
+def _tidied_leader(leader: Leader) -> Leader:
+    rows = leader.rows
     entries = (rows[:, :-1] != 0).sum(1)
-    if (entries < 2).any():
-        allowed = tolerances.FEASIBILITY * (1 + abs(rows[:, -1]))
-        if (rows[:, -1] < -allowed)[entries == 0].any():
-            raise InfeasibleError(INFEASIBLE)
-        single, bounds = rows[entries == 1], bounds.copy()
-        variable, factor = abs(single[:, :-1]) @ np.arange(len(bounds)), single[:, :-1].sum(1)
-        variable = np.rint(variable / abs(factor)).astype(int)
-        limit = single[:, -1] / factor
-        np.maximum.at(bounds[:, 0], variable[factor < 0], limit[factor < 0])
-        np.minimum.at(bounds[:, 1], variable[factor > 0], limit[factor > 0])
-        rows = rows[entries > 1]
-    rows = rows * unit_rows(rows[:, :-1])[:, None]
-    return System(system.nx, rows, bounds, system.to_user, system.kept)
+    if not (entries < 2).any():
+        return leader
+    if (rows[entries == 0, -1] > tolerances.FEASIBILITY).any():
+        raise infeasible()
+    single = rows[entries == 1]
+    variable = single[:, :-1].nonzero()[1]
+    bounds = _tightened(leader.bounds[None], variable, single[:, :-1].sum(1), single[None, :, -1])
+    return leader._replace(rows=rows[entries > 1], bounds=bounds[0])
+
+
+def _tightened(
+    bounds: Float[np.ndarray, "#scenarios n 2"],
+    variable: Int[np.ndarray, " k"],
+    factor: Float[np.ndarray, " k"],
+    constant: Float[np.ndarray, "#scenarios k"],
+) -> Float[np.ndarray, "#scenarios n 2"]:
+    """The bounds together with `factor · variable + constant ≤ 0`."""
+    scenarios = max(len(bounds), len(constant))
+    low, high = np.broadcast_to(bounds, (scenarios, *bounds.shape[1:])).T.copy()
+    limit = (-constant / factor).T
+    np.maximum.at(low, variable[factor < 0], limit[factor < 0])
+    np.minimum.at(high, variable[factor > 0], limit[factor > 0])
+    crossed = low > high
+    rounding = tolerances.FEASIBILITY + tolerances.SNAP * abs(low[crossed])
+    if (low[crossed] - high[crossed] > rounding).any():
+        raise infeasible()
+    return np.stack([np.minimum(low, high), high]).T
+
+
+def block_without_equalities(block: Block) -> tuple[Block, Float[np.ndarray, "equalities nx+1"]]:
+    """The block, and what its equalities ask of x alone, in all scenarios."""
+    width = block.rows.of_x.shape[2]
+    low, high = np.moveaxis(block.bounds, 2, 0)
+    fixed = (low == high).all(0)
+    if block.is_sparse or not (block.equalities.size or fixed.any()):
+        return block, np.zeros((0, width))
+    identity = np.eye(block.n)
+    equalities = stacked([_variables(identity[fixed], -low[:, fixed], width), block.equalities])
+
+    # Solving for a free variable is best, since the bounds of any other become rows. A fixed one
+    # must go in any case.
+    free = np.isinf(block.bounds).all((0, 2))
+    augmented = np.hstack([equalities.of_y, np.eye(equalities.size)])
+    reduced, row_of = _echelon(augmented, np.where(free | fixed, _FREE_PREFERENCE, 1))
+    operations = reduced[:, block.n :]
+    of_x = affine.without_noise(
+        operations @ equalities.of_x, abs(operations) @ abs(equalities.of_x)
+    )
+    gone = row_of >= 0
+    y = Forms(identity[:, ~gone], np.zeros((len(of_x), block.n, width)))
+    y.of_y[gone] = -reduced[row_of[gone], : block.n][:, ~gone]
+    y.of_x[:, gone] = -of_x[:, row_of[gone]]
+
+    has_low = gone & ~fixed & np.isfinite(low).any(0)
+    has_high = gone & ~fixed & np.isfinite(high).any(0)
+    lower_bounds = _variables(-identity[has_low], low[:, has_low], width)
+    upper_bounds = _variables(identity[has_high], -high[:, has_high], width)
+    block = Block(
+        variables=block.variables,
+        to_user=block.to_user.with_y(y),
+        rows=stacked([block.rows, lower_bounds, upper_bounds]).with_y(y),
+        equalities=Forms(y.of_y[:0], np.zeros((1, 0, width))),
+        coupling=block.coupling.with_y(y),
+        bounds=shared(block.bounds[:, ~gone]),
+    )
+    left_over = np.delete(of_x, row_of[gone], axis=1).reshape(-1, width)
+    left_over[:, :-1][abs(left_over[:, :-1]) < tolerances.ZERO] = 0
+    return block, left_over
+
+
+def _variables(
+    of_y: Float[np.ndarray, "k n"], constants: Float[np.ndarray, "#scenarios k"], width: int
+) -> Forms:
+    """Forms in which x has no part."""
+    constants = shared(constants)
+    of_x = np.zeros((*constants.shape, width))
+    of_x[..., -1] = constants
+    return Forms(of_y, of_x)
+
+
+def _leader_equalities(leader: Leader) -> Float[np.ndarray, "equalities nx+1"]:
+    """The leader's equalities, and one for each variable whose bounds meet."""
+    low, high = leader.bounds.T
+    if not (fixed := low >= high).any():
+        return leader.equalities
+    return np.concatenate([np.column_stack([np.eye(len(low)), -low])[fixed], leader.equalities])
+
+
+def _with_leader_equalities(system: System, equalities: Float[np.ndarray, "k nx+1"]) -> System:
+    leader, nx = system.leader, system.nx
+    equalities = unit_slopes(equalities)
+    reduced, row_of = _echelon(equalities, np.ones(nx))
+    gone = row_of >= 0
+    allowed = tolerances.ACCEPTANCE + tolerances.ZERO * abs(equalities[:, -1]).max()
+    if (abs(np.delete(reduced[:, -1], row_of[gone])) > allowed).any():
+        raise infeasible()
+    x_map = np.eye(nx, nx + 1)
+    x_map[gone] = -reduced[row_of[gone]]
+    bounds_as_rows = affine.excess_maps(affine.bound_rows(leader.bounds, gone))
+    leader = leader._replace(
+        rows=np.concatenate([leader.rows, bounds_as_rows]), equalities=equalities[:0]
+    )
+    return System(leader, system.blocks).with_x(
+        x_map[:, np.append(~gone, True)], leader.variables[~gone], leader.bounds[~gone]
+    )
+
+
+def _echelon(
+    augmented: Float[np.ndarray, "k n+more"], preference: Float[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, "k n+more"], Int[np.ndarray, " n"]]:
+    """Gauss–Jordan elimination on the first n columns, and the pivot row of each, or −1.
+
+    The pivot is the entry whose size times its column's `preference` is largest.
+    """
+    rows = augmented.copy()
+    n = len(preference)
+    unused = np.ones(len(rows), bool)
+    row_of = np.full(n, -1)
+    while True:
+        clock.check_time()
+        sizes = abs(rows[:, :n]) * unused[:, None]
+        if sizes.max(initial=0) <= tolerances.RANK:
+            break
+        merit = np.where(sizes > tolerances.RANK, sizes * preference, 0)
+        i, j = np.unravel_index(merit.argmax(), merit.shape)
+        pivot_row = rows[i] / rows[i, j]
+        touched = np.flatnonzero(rows[:, j])
+        rows[touched] -= rows[touched, j, None] * pivot_row
+        rows[i] = pivot_row
+        unused[i] = False
+        row_of[j] = i
+    rows[:, :n][abs(rows[:, :n]) < tolerances.ZERO] = 0
+    return rows, row_of

@@ -1,123 +1,243 @@
-"""Presolve: an equivalent problem that is scaled, full-dimensional and minimised."""
+"""The presolve: from a problem and its sample to an instance that is scaled and has an interior.
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any
+1. Split the follower into blocks, shift far variables to zero, and scale.
+2. Substitute the equalities away.
+3. Find the least and the greatest value of each x over the leader's set. If those points lie in a
+   hyperplane, look along its normal. Where the set has no width it has a hidden equality, and the
+   presolve goes back to step 2.
+4. Stretch the smallest box around the set over [−1, 1]ⁿ.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._linear import affine
+from jaxbilevel._lp import highs
 from jaxbilevel._lp.dense import optimise
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.errors import BilevelError, InfeasibleError, UnboundedError
-from jaxbilevel._model.problem import Problem, layout, leader_sign, on_host
-from jaxbilevel._presolve.elimination import (
-    INFEASIBLE,
-    System,
-    bound_rows,
-    eliminate,
-    scaled_systems,
-)
-from jaxbilevel._presolve.reduced import Reduced, reduced_problem
+from jaxbilevel._model.errors import BilevelError, OpenSetError
+from jaxbilevel._model.problem import Problem, leader_sign
+from jaxbilevel._model.sample import Sample
+from jaxbilevel._model.text import abridged
+from jaxbilevel._presolve import scaling
+from jaxbilevel._presolve.batching import Call, Steps, run_together
+from jaxbilevel._presolve.elimination import tidied, without_equalities
+from jaxbilevel._presolve.instance import Instance
+from jaxbilevel._presolve.leader_set import LeaderSet, extensive, is_small
+from jaxbilevel._presolve.splitting import system_of
+from jaxbilevel._presolve.system import System, infeasible
+
+_ROUND = 0.05
+"""Points that reach less far than this in some direction of the box are no good interior."""
 
 
-def presolve(problem: Problem) -> Reduced:
-    """The reduced form of a problem. Raises if it is infeasible or its leader is unbounded."""
-    (result,) = presolve_many([problem])
+def presolve(problem: Problem, sample: Sample) -> Instance:
+    """The instance of a problem on the host, for a sample with positive weights.
+
+    Raises:
+        InfeasibleError: No x leaves every follower feasible.
+        OpenSetError: The set of such x is unbounded.
+    """
+    (result,) = presolve_many([(problem, sample)])
     if isinstance(result, BilevelError):
         raise result
     return result
 
 
-def presolve_many(problems: Sequence[Problem]) -> list[Reduced | BilevelError]:
-    """Presolve each problem, solving the LPs of like shape together; an error takes its place."""
-    problems = [attempt(on_host, problem) for problem in problems]
-    results: list[Any] = list(problems)
-    valid = [i for i, problem in enumerate(problems) if isinstance(problem, Problem)]
-    for group in grouped(valid, lambda i: layout(problems[i])):
-        for i, scaled in zip(group, scaled_systems([problems[i] for i in group]), strict=True):
-            results[i] = attempt(eliminate, *scaled)
-    centres: dict[int, np.ndarray] = {}
-    while flat := [i for i, s in enumerate(results) if isinstance(s, System) and i not in centres]:
-        rows = {i: np.concatenate([results[i].rows, bound_rows(results[i].bounds)]) for i in flat}
-        for group in grouped(flat, lambda i, rows=rows: rows[i].shape):  # type: ignore[misc]
-            balls = _largest_balls(np.stack([rows[i] for i in group]))
-            for i, centre, radius, multipliers in zip(group, *balls, strict=True):
-                margin = tolerances.THICKNESS + 10 * tolerances.SNAP * abs(centre).max(initial=0)
-                if radius > margin:
-                    centres[i] = centre
-                elif radius < -margin:
-                    results[i] = InfeasibleError(INFEASIBLE)
-                else:
-                    hidden = _hidden_equalities(rows[i], multipliers)
-                    results[i] = attempt(eliminate, results[i], hidden)
-    for group in grouped(centres, lambda i: (results[i].nx, results[i].rows.shape)):
-        ranges = _ranges([problems[i] for i in group], [results[i] for i in group])
-        for i, *found in zip(group, *ranges, strict=True):
-            results[i] = attempt(_finish, problems[i], results[i], centres[i], *found)
-    return results
+def presolve_many(jobs: Sequence[tuple[Problem, Sample]]) -> list[Instance | BilevelError]:
+    """Presolve each, with the LPs of like shape solved together. An error takes its place."""
+    with highs.session():
+        return run_together([_steps(problem, sample) for problem, sample in jobs])
 
 
-def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The result of a call, or the error of ours that it raised."""
-    try:
-        return function(*arguments)
-    except BilevelError as error:
-        return error
+def scaled_system(
+    problem: Problem, sample: Sample, x_shift: Float[np.ndarray, " nx"] | None = None
+) -> Steps[System]:
+    """Step 1 alone."""
+    return scaling.scaled(scaling.shifted(tidied(system_of(problem, sample)), x_shift))
 
 
-def grouped(items: Iterable[Any], key: Callable[[Any], Hashable]) -> list[list[Any]]:
-    """The items in lists of equal key, in order."""
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return list(groups.values())
+def feasibility_steps(problem: Problem, sample: Sample) -> Steps[None]:
+    """As much of the presolve as it takes to raise `InfeasibleError`."""
+    system = without_equalities((yield from scaled_system(problem, sample)))
+    yield from _Probe(system, None).minimise(np.zeros((0, system.nx)))
 
 
-def _largest_balls(rows: Float[np.ndarray, "programs m n+1"]) -> tuple[Any, Any, Any]:
-    """The centre, radius (at most 1, negative if empty) and multipliers of each polyhedron."""
-    programs, m, width = rows.shape
-    lifted = np.concatenate([rows[..., :-1], np.ones((programs, m, 1))], axis=2)
-    limits = np.append(np.full(2 * width - 1, np.inf), 1.0)
-    rhs = np.concatenate([rows[..., -1], np.tile(limits, (programs, 1))], axis=1)
-    found = optimise(lifted, rhs, np.tile(-np.eye(1, width, width - 1), (programs, 1, 1)))
-    return found.point[:, 0, :-1], found.point[:, 0, -1], found.multipliers[:, 0]
+def _steps(
+    problem: Problem, sample: Sample, x_shift: Float[np.ndarray, " nx"] | None = None
+) -> Steps[Instance]:
+    system = yield from scaled_system(problem, sample, x_shift)
+    origin = system.leader.to_user[:, -1]
+    while True:
+        system = without_equalities(system)
+        probe = _Probe(system, _loss(problem, sample, system))
+        nx = system.nx
+        status, points = yield from probe.minimise(np.vstack([np.eye(nx), -np.eye(nx)]))
+        if status.any():
+            raise _open_set(problem, system, status.reshape(2, nx).any(0))
+        low = points[:nx].diagonal()
+        high = points[nx:].diagonal()
+        if x_shift is None and nx:
+            # Rows, too, can hold x far from zero, which only shows now.
+            reached = affine.apply(system.leader.to_user, points) - origin
+            further = scaling.far_shift(np.column_stack([reached.min(0), reached.max(0)]))
+            further[np.delete(np.arange(problem.nx), system.leader.variables)] = 0
+            if abs(further).max() > 1:
+                return (yield from _steps(problem, sample, origin + further))
+        hidden = yield from _hidden_equalities(probe, low, high, points)
+        if not len(hidden):
+            return _in_box(problem, sample, system, low, high, probe)
+        system = System(system.leader._replace(equalities=hidden), system.blocks)
 
 
-def _hidden_equalities(rows: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-    """The rows that stop the ball from growing, and all that are written twice with both signs."""
-    rounded = np.round(rows / tolerances.ZERO) + 0.0
-    present = {row.tobytes() for row in rounded}
-    paired = np.array([(0.0 - row).tobytes() in present for row in rounded])
-    return rows[paired | (multipliers > tolerances.SAME_POINT)]
+class _Probe:
+    """Finds points of the leader's set, and keeps them.
+
+    A small system's LPs join those of other problems, and its high-point relaxation rides along.
+    """
+
+    def __init__(self, system: System, loss: Float[np.ndarray, " nx+ny+1"] | None) -> None:
+        self._system = system
+        self._loss = loss
+        self._leader_set = None if is_small(system) else LeaderSet(system)
+        self.points = np.zeros((0, system.nx))
+        self.high_point: tuple[Float[np.ndarray, " nx"], float] | None = None
+
+    def minimise(
+        self, costs: Float[np.ndarray, "k nx"]
+    ) -> Steps[tuple[Int[np.ndarray, " k"], Float[np.ndarray, "k nx"]]]:
+        """The status and the best point for each cost. It raises if the set is empty."""
+        count, nx = costs.shape
+        if self._leader_set is not None:
+            status, points = self._leader_set.minimise(costs if count else np.zeros((1, nx)))
+        else:
+            status, points = yield from self._minimise_small(costs)
+        if (status == ResponseStatus.INFEASIBLE).any():
+            raise infeasible()
+        self.points = np.concatenate([self.points, points[:count]])
+        return status[:count], points[:count]
+
+    def _minimise_small(
+        self, costs: Float[np.ndarray, "k nx"]
+    ) -> Steps[tuple[Int[np.ndarray, " k+1"], Float[np.ndarray, "k+1 nx"]]]:
+        system = self._system
+        lp = extensive(system, [(i, 0) for i in range(len(system.blocks))])
+        if not len(lp.bounds):  # with no variable left, tidying has checked every row
+            return np.zeros(1, int), np.zeros((1, 0))
+        loss = self._loss
+        all_costs = np.zeros((len(costs) + 1, len(lp.bounds)))
+        all_costs[:-1, : system.nx] = costs
+        all_costs[-1] = 0 if loss is None else loss[:-1]
+        rhs = np.concatenate([lp.limits, -lp.bounds[:, 0], lp.bounds[:, 1]])
+        ((status, points, _),) = yield [Call(optimise, (lp.rows, rhs, all_costs))]
+        if loss is not None and status[-1] == ResponseStatus.OPTIMAL:
+            self.high_point = points[-1, : system.nx], float(loss[:-1] @ points[-1] + loss[-1])
+        return status, points[:, : system.nx]
 
 
-def _ranges(problems: list[Problem], systems: list[System]) -> tuple[Any, Any]:
-    """The LPs that minimise and maximise each leader variable, then the high-point relaxation."""
-    nx, n = systems[0].nx, len(systems[0].bounds)
-    if n == 0:
-        return np.zeros((len(systems), 1), int), np.zeros((len(systems), 1, 0))
-    rows, bounds = np.stack([s.rows for s in systems]), np.stack([s.bounds for s in systems])
-    costs = np.tile(np.vstack([np.eye(nx, n), -np.eye(nx, n), np.zeros(n)]), (len(systems), 1, 1))
-    for cost, p, system in zip(costs, problems, systems, strict=True):
-        cost[-1] = leader_sign(p) * np.concatenate([p.d_x, p.d_y]) @ system.to_user[:, :-1]
-    rhs = np.concatenate([rows[..., -1], -bounds[..., 0], bounds[..., 1]], axis=1)
-    return optimise(rows[..., :-1], rhs, costs)[:2]
+def _loss(problem: Problem, sample: Sample, system: System) -> Float[np.ndarray, " nx+ny+1"] | None:
+    """The leader's loss as a map of x and y, if the system is small and all scenarios share it."""
+    if len(sample.d_y) > 1 or not is_small(system):
+        return None
+    in_x = problem.d_x @ system.leader.to_user
+    in_y = []
+    for block in system.blocks:
+        if len(block.to_user.of_x) > 1:
+            return None
+        d_y = sample.d_y[0, block.variables]
+        in_x = in_x + d_y @ block.to_user.of_x[0]
+        in_y.append(affine.cancelled_product(d_y, block.to_user.of_y))
+    return leader_sign(problem) * np.concatenate([in_x[:-1], *in_y, in_x[-1:] + problem.offset])
 
 
-def _finish(problem: Problem, system: System, centre: Any, status: Any, points: Any) -> Reduced:
+def _hidden_equalities(
+    probe: _Probe,
+    low: Float[np.ndarray, " nx"],
+    high: Float[np.ndarray, " nx"],
+    points: Float[np.ndarray, "2*nx nx"],
+) -> Steps[Float[np.ndarray, "equalities nx+1"]]:
+    """Maps that are zero on the leader's set. With none, the probe's points span its interior."""
+    nx = len(low)
+    half = (high - low) / 2
+    margin = tolerances.THICKNESS + 10 * tolerances.SNAP * abs(points).max(initial=0)
+    if nx <= 1 or (half <= margin).any():
+        return np.column_stack([np.eye(nx), -(low + half)])[half <= margin]
+    for width in (_ROUND, min(_ROUND, margin / min(1, half.min()))):
+        # Points found along the narrow directions either widen them, or show that nothing can.
+        narrow = _narrow_directions(probe.points / half, width)
+        while len(narrow):
+            yield from probe.minimise(np.vstack([narrow, -narrow]) / half)
+            explored = len(narrow)
+            narrow = _narrow_directions(probe.points / half, width)
+            if len(narrow) >= explored:
+                break
+        if not len(narrow):
+            break
+    normals = np.where(abs(narrow) > tolerances.ZERO, narrow, 0) / half
+    return np.column_stack([normals, -normals @ probe.points.mean(0)])
+
+
+def _narrow_directions(
+    points: Float[np.ndarray, "k nx"], width: float
+) -> Float[np.ndarray, "j nx"]:
+    _, reach, directions = np.linalg.svd(points - points[0], full_matrices=False)
+    return directions[reach <= width]
+
+
+def _open_set(problem: Problem, system: System, endless: Bool[np.ndarray, " nx"]) -> OpenSetError:
+    moving = system.leader.to_user[:, :-1][:, endless].any(1)
+    names = abridged([problem.x_names[i] for i in np.flatnonzero(moving)], 10)
+    return OpenSetError(
+        f"The leader's feasible set is unbounded in {names}, and this needs it bounded. Variables "
+        "are free by default: set x_bounds, or add the missing bounds with --box 1000 (box=1000 in "
+        "load). With a sample, the default method and BranchAndBound need no bounds."
+    )
+
+
+def _in_box(
+    problem: Problem,
+    sample: Sample,
+    system: System,
+    low: Float[np.ndarray, " nx"],
+    high: Float[np.ndarray, " nx"],
+    probe: _Probe,
+) -> Instance:
+    """The instance in which x runs from −1 to 1."""
     nx = system.nx
-    if status.any() and (status == ResponseStatus.INFEASIBLE).any():
-        raise InfeasibleError(INFEASIBLE)
-    if status[:-1].any():
-        open_ended = status[:-1].reshape(2, nx).any(0)
-        moving = system.to_user[: problem.nx, :nx][:, open_ended] != 0
-        names = [name for name, row in zip(problem.x_names, moving, strict=True) if row.any()]
-        listed = ", ".join(names[:10]) + (f" and {len(names) - 10} more" if names[10:] else "")
-        raise UnboundedError(
-            f"The leader's feasible set is unbounded in {listed}. Variables are free by default: "
-            "set x_bounds, or add the missing bounds with --box 1000 (box=1000 in load)."
-        )
-    low, high = points[:nx, :nx].diagonal(), points[nx:-1, :nx].diagonal()
-    return reduced_problem(problem, system, low, high, centre, None if status[-1] else points[-1])
+    middle = (high + low) / 2
+    half = (high - low) / 2
+    # How far the loss can move if each variable does by one of the units that the scaling found.
+    unit_loss = abs(problem.d_x @ system.leader.to_user[:, :-1]).sum() + sum(
+        abs(sample.d_y[:, block.variables] @ block.to_user.of_y).max(0).sum()
+        + abs(abs(sample.d_y[:, block.variables]).max(0) @ block.to_user.of_x[..., :-1])
+        .max(0)
+        .sum()
+        for block in system.blocks
+    )
+    # A leader with no choice left keeps one variable that has no effect.
+    x_map = np.zeros((nx, max(nx, 1) + 1))
+    x_map[np.arange(nx), np.arange(nx)] = half
+    x_map[:, -1] = middle
+    box = np.tile([-1.0, 1.0], (max(nx, 1), 1))
+    blocks = tuple(scaling.stretched(block, half) for block in system.blocks)
+    system = System(system.leader, blocks).with_x(x_map, system.leader.variables, box).normalised()
+
+    def in_box(x: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " max(nx,1)"]:
+        return ((x - middle) / half).clip(-1, 1) if nx else np.zeros(1)
+
+    mix = 2 + np.sin(7 * affine.generic_vector(len(probe.points)))
+    interior = in_box(mix / mix.sum() @ probe.points)
+    high_point_x, high_point_value = probe.high_point or (None, None)
+    return Instance(
+        problem=problem,
+        sample=sample,
+        system=system,
+        interior=interior,
+        high_point_x=None if high_point_x is None else in_box(high_point_x),
+        high_point_value=high_point_value,
+        widths=half if nx else np.ones(1),
+        unit_loss=float(unit_loss),
+    )

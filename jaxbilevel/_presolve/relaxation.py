@@ -1,30 +1,80 @@
-"""The high-point relaxation of a problem as the user wrote it."""
+"""The high-point relaxation, in which the leader chooses y as well, on the user's own rows.
+
+Scenarios that differ in more than the follower's cost each get a copy of y. If one LP over all of
+them would be large, groups of scenarios each choose an x of their own, which only relaxes more.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxbilevel._linear.scaling import column_scales, unit_rows
+from jaxbilevel._linear import affine
 from jaxbilevel._lp import highs
-from jaxbilevel._model.errors import InfeasibleError
-from jaxbilevel._model.problem import Problem, coupling_matrix, leader_sign
-from jaxbilevel._presolve.elimination import INFEASIBLE
+from jaxbilevel._model.errors import BilevelError
+from jaxbilevel._model.matrices import count_nonzeros, to_sparse
+from jaxbilevel._model.problem import Problem, leader_sign, stored
+from jaxbilevel._model.sample import POLYHEDRON_FIELDS, Sample, with_no_cost
+from jaxbilevel._presolve.batching import run_together
+from jaxbilevel._presolve.leader_set import extensive
+from jaxbilevel._presolve.presolve import scaled_system
+from jaxbilevel._presolve.system import infeasible
+from jaxbilevel._runtime import policy
+
+_ENTRIES_PER_LP = 100_000
 
 
-def high_point_value(p: Problem) -> float:
-    """The leader's optimum over all rows, coupling rows too, if it chose y and ignored integers.
+class HighPoint(NamedTuple):
+    """The optimum of the relaxation, which heeds coupling rows and ignores integrality."""
 
-    Unlike presolve, this takes an unbounded leader. The value may be infinite.
-    """
-    own = [p.A_leader_eq, np.zeros((len(p.b_leader_eq), p.ny))]
-    rows = np.block([[p.A, p.B], [p.A_leader, coupling_matrix(p)], [p.A_eq, p.B_eq], own])
-    upper = np.concatenate([p.b, p.b_leader, p.b_eq, p.b_leader_eq])
-    lower = np.where(np.arange(len(upper)) < len(p.b) + len(p.b_leader), -np.inf, upper)
-    bounds = np.vstack([p.x_bounds, p.y_bounds])
-    columns = column_scales(rows, upper, bounds)
-    scale = np.asarray(unit_rows(rows * columns))
-    model = highs.Model(
-        scale[:, None] * rows * columns, scale * upper, *bounds.T / columns, row_lower=scale * lower
-    )
-    answer = model.minimise(leader_sign(p) * np.concatenate([p.d_x, p.d_y]) * columns)
-    if answer.verdict is highs.Verdict.INFEASIBLE:
-        raise InfeasibleError(INFEASIBLE)
-    return leader_sign(p) * answer.value + float(p.offset)
+    loss: float
+    """A bound on the leader's least loss, under the mean or any CVaR. It may be −inf."""
+    x: Float[np.ndarray, " user_nx"] | None
+
+
+def high_point_value(problem: Problem) -> float:
+    """The relaxation's optimum for the problem's own data, in the leader's sense."""
+    return leader_sign(problem) * high_point(problem, with_no_cost(problem)).loss
+
+
+def groups(problem: Problem, sample: Sample) -> list[slice]:
+    """The scenarios that go into each LP."""
+    if not sample.varying(("d_y", *POLYHEDRON_FIELDS)):
+        return [slice(1)]
+    matrices = (stored(problem, field) for field in ("B", "B_eq"))
+    entries = problem.ny + sum(count_nonzeros(to_sparse(matrix)) for matrix in matrices)
+    return policy.parts(sample.size, entries, _ENTRIES_PER_LP)
+
+
+def high_point(problem: Problem, sample: Sample) -> HighPoint:
+    """The relaxation's optimum. Unlike the presolve, this takes an unbounded leader."""
+    (system,) = run_together([scaled_system(problem, sample)])
+    if isinstance(system, BilevelError):
+        raise system
+    equalities = system.leader.equalities
+    rows = np.concatenate([system.leader.rows, equalities, -equalities])
+    system = system._replace(leader=system.leader._replace(rows=rows))
+    sign = leader_sign(problem)
+    own = sign * affine.compose(np.append(problem.d_x, problem.offset), system.leader.to_user)
+    all_groups = groups(problem, sample)
+    weights = np.ones(1) if all_groups == [slice(1)] else sample.weights
+    total = 0.0
+    for group in all_groups:
+        scenarios = np.arange(len(weights))[group]
+        parts = [(i, int(s)) for s in scenarios for i in range(len(system.blocks))]
+        in_x = weights[scenarios].sum() * own
+        in_y = []
+        for i, s in parts:
+            block = system.blocks[i]
+            d_y = sign * weights[s] * sample.d_y[s % len(sample.d_y), block.variables]
+            in_x = in_x + d_y @ block.to_user.of_x[0]
+            in_y.append(d_y @ block.to_user.of_y)
+        lp = extensive(system, parts, coupling=True)
+        model = highs.Model(lp.rows, lp.limits, *lp.bounds.T)
+        answer = model.minimise(np.concatenate([in_x[:-1], *in_y]))
+        if answer.verdict is highs.Verdict.INFEASIBLE:
+            raise infeasible()
+        if answer.verdict is highs.Verdict.UNBOUNDED:
+            return HighPoint(-np.inf, None)
+        total += answer.value + in_x[-1]
+    return HighPoint(total, affine.apply(system.leader.to_user, answer.x[: system.nx]))

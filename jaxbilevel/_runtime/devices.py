@@ -5,20 +5,25 @@ import itertools
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbilevel._model import clock
+from jaxbilevel._model.arrays import PyTree
 
-Kernel = Callable[[Any, Any], Any]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Devices = tuple["jax.Device", ...]
+Kernel = Callable[[PyTree, PyTree], PyTree]
+"""A function of what all lanes share, and of arrays with the lanes first."""
 
 
-def run_blocks(kernel: Kernel, shared: Any, lanes: Any, block: int) -> Any:
+def run_blocks(kernel: Kernel, shared: PyTree, lanes: PyTree, block: int) -> PyTree:
     """`kernel(shared, lanes)` in float64, as NumPy arrays.
 
     Every device gets `block` lanes at a time, so the kernel compiles once whatever the number of
@@ -26,11 +31,13 @@ def run_blocks(kernel: Kernel, shared: Any, lanes: Any, block: int) -> Any:
     compilation cache: pass the same function each time, and not a new closure.
     """
     devices = tuple(jax.local_devices())
-    compiled, whole, split = _on_devices(kernel, devices)
-    n, step = len(jax.tree.leaves(lanes)[0]), block * len(devices)
-    (shared,) = map_threads(lambda tree: _in_float64(jax.device_put, tree, whole), [shared])
+    compiled = _compiled(kernel, devices)
+    split = _placement(devices, PartitionSpec("lanes"))
+    n = len(jax.tree.leaves(lanes)[0])
+    step = block * len(devices)
+    shared = on_devices(shared)
 
-    def run(start: int) -> Any:
+    def run(start: int) -> PyTree:
         clock.check_time()
         count = min(step, n - start)
         index = slice(start, start + step) if count == step else start + np.arange(step) % count
@@ -38,13 +45,20 @@ def run_blocks(kernel: Kernel, shared: Any, lanes: Any, block: int) -> Any:
         return jax.tree.map(lambda array: array[:count], jax.device_get(result))
 
     # A small kernel keeps one core busy; several devices already have a thread each.
-    starts, on_one_cpu = range(0, n, step), len(devices) == 1 and devices[0].platform == "cpu"
+    starts = range(0, n, step)
+    on_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
     jobs = [[start] for start in starts] if on_one_cpu else [starts]
     results = map_threads(lambda job: [_in_float64(run, start) for start in job], jobs)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *itertools.chain(*results))
 
 
-def map_threads(function: Callable[[Any], Any], items: Any) -> list[Any]:
+def on_devices(tree: PyTree) -> PyTree:
+    """A copy in float64 on every local device. What is there already is not moved again."""
+    whole = _placement(tuple(jax.local_devices()), PartitionSpec())
+    return map_threads(lambda tree: _in_float64(jax.device_put, tree, whole), [tree])[0]
+
+
+def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` of each item, in order, on every core.
 
     JAX's state belongs to a thread, so the work also escapes any `jit` that the caller is in.
@@ -52,14 +66,14 @@ def map_threads(function: Callable[[Any], Any], items: Any) -> list[Any]:
     nested = threading.current_thread().name.startswith(__name__)
     deadline = time.perf_counter() + clock.seconds_left()
 
-    def run(item: Any) -> Any:
+    def run(item: Item) -> Result:
         with clock.until(deadline):
             return function(item)
 
     return list((map if nested else _pool().map)(run, items))
 
 
-def _in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+def _in_float64(function: Callable[..., Result], *arguments: object) -> Result:
     with jax.enable_x64(True):
         return function(*arguments)
 
@@ -75,12 +89,20 @@ if hasattr(os, "register_at_fork"):  # a forked child would wait for ever on its
 
 
 @functools.lru_cache(maxsize=64)
-def _on_devices(kernel: Kernel, devices: tuple[Any, ...]) -> tuple[Kernel, Any, Any]:
+def _compiled(kernel: Kernel, devices: Devices) -> Kernel:
     if len(devices) == 1:
-        return jax.jit(kernel), devices[0], devices[0]
-    mesh = Mesh(np.array(devices), ("lanes",))
-    whole, split = PartitionSpec(), PartitionSpec("lanes")
-    mapped = jax.shard_map(
-        kernel, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        return jax.jit(kernel)
+    lanes = PartitionSpec("lanes")
+    specs = (PartitionSpec(), lanes)
+    return jax.jit(
+        jax.shard_map(kernel, mesh=_mesh(devices), in_specs=specs, out_specs=lanes, check_vma=False)
     )
-    return jax.jit(mapped), NamedSharding(mesh, whole), NamedSharding(mesh, split)
+
+
+def _placement(devices: Devices, spec: PartitionSpec) -> "jax.Device | NamedSharding":
+    return devices[0] if len(devices) == 1 else NamedSharding(_mesh(devices), spec)
+
+
+@functools.cache
+def _mesh(devices: Devices) -> Mesh:
+    return Mesh(np.array(devices), ("lanes",))

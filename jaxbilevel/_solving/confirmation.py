@@ -1,105 +1,116 @@
-"""Turning what a method found into a `Solution`, with its value confirmed afresh."""
+"""Turning what a method found into a `Solution`, with its value confirmed afresh.
 
+The followers are solved again on the user's own rows, and checked in extended precision. That
+shares neither the presolve nor a tolerance with the methods. A bound stands only if the two values
+agree, and only then can the status be optimal.
+"""
+
+import dataclasses
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._kernels.respond import scaled_follower
 from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._methods.common import conditioning
-from jaxbilevel._methods.common.task import Task
-from jaxbilevel._model import tolerances
-from jaxbilevel._model.cost_rows import Scenarios
+from jaxbilevel._methods.common.task import Job, Task
+from jaxbilevel._model import clock, tolerances
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, NumericalError
-from jaxbilevel._model.problem import active_box_bounds, coupling_matrix, layout, leader_sign
+from jaxbilevel._model.outcomes import Outcomes
+from jaxbilevel._model.problem import active_box_bounds, leader_sign
+from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.solution import Progress, Solution, Status, relative_gap
+from jaxbilevel._objectives.answers import (
+    Answers,
+    answers,
+    answers_together,
+    as_outcomes,
+    leader_violation,
+    outcomes_at,
+)
 from jaxbilevel._objectives.objective import objective
-from jaxbilevel._parametric.followers import solve_followers
-from jaxbilevel._presolve.presolve import grouped
 
 
-def solutions(tasks: Sequence[Task], stops: Sequence[Status]) -> list[Solution | BilevelError]:
-    """The solution of each task, given how its method stopped; an error takes its place."""
-    decisions = [decision(task) for task in tasks]
+@dataclasses.dataclass(frozen=True)
+class Ending:
+    """How the work on a job ended, short of an error. Its findings are in its monitor."""
+
+    job: Job
+    stop: Status
+    task: Task | None
+    """The floating-point instance behind the findings; None if they need no such trust."""
+
+
+def solutions(endings: Sequence[Ending]) -> list[Solution | BilevelError]:
+    """The solution of each job; an error takes its place."""
     sampled = [
-        i
-        for i, task in enumerate(tasks)
-        if task.monitor.x is not None and isinstance(task.objective, Scenarios)
+        ending.job
+        for ending in endings
+        if ending.job.monitor.x is not None and isinstance(ending.job.objective, Sample)
     ]
-    # The user's own rows are solved, so that the check covers the presolve as well.
-    responses: dict[int, Any] = {}
-    for group in grouped(sampled, lambda i: layout(tasks[i].reduced.problem)):
-        costs = [tasks[i].objective.costs for i in group]  # type: ignore[union-attr]
-        counts = [len(sample) for sample in costs]
-        problems = [tasks[i].reduced.problem for i in group]
-        stack = scaled_follower(
-            jax.tree.map(lambda *arrays: np.stack(arrays), *problems), tasks[0].ties
-        )
-        owner = np.arange(len(group)).repeat(counts)
-        points = np.stack([decisions[i] for i in group])[owner]
-        found = solve_followers(stack, owner, points, np.concatenate(costs), fallback=True)
-        y = np.where(found.status[:, None] == 0, found.y, np.nan)
-        responses |= dict(zip(group, np.split(y, np.cumsum(counts)[:-1]), strict=True))
+    found: dict[Job, Answers] = {}
+    try:
+        if len(sampled) > 1:
+            each = [(job.problem, job.sample, job.monitor.x) for job in sampled]
+            found = dict(zip(sampled, answers_together(each, sampled[0].ties), strict=True))
+        for job in sampled if len(sampled) == 1 else ():
+            monitor = job.monitor
+            found[job] = answers(job.problem, job.sample, monitor.x, job.ties, guess=monitor.y)
+    except clock.TimeUp:
+        pass
     results: list[Solution | BilevelError] = []
-    for i, task in enumerate(tasks):
+    for ending in endings:
         try:
-            results.append(_solution(task, stops[i], decisions[i], responses.get(i)))
+            results.append(_solution(ending, found.get(ending.job)))
         except BilevelError as error:
             results.append(error)
     return results
 
 
-def decision(task: Task) -> Float[np.ndarray, " user_nx"]:
-    """The best point in the user's variables, exactly on the bounds and integers that it is at."""
-    reduced, problem = task.reduced, task.reduced.problem
-    if task.monitor.x is None:
-        return np.full(problem.nx, np.nan)
-    x = reduced.user_x(task.monitor.x)
-    noise = tolerances.SNAP * abs(reduced.x_map).sum(1)
-    for target in (x.round(), *problem.x_bounds.T):
-        x = np.where(abs(x - target) <= noise, target, x)
-    return np.where(problem.x_integer, x.round(), x.clip(*problem.x_bounds.T)) + 0.0
-
-
-def _solution(task: Task, stop: Status, x: Any, y: Any) -> Solution:
-    monitor, problem = task.monitor, task.reduced.problem
-    sign, warnings = leader_sign(problem), list(monitor.warnings)
+def _solution(ending: Ending, found: Answers | None) -> Solution:
+    job = ending.job
+    monitor = job.monitor
+    sign = leader_sign(job.problem)
+    stop = ending.stop
+    warnings = list(monitor.warnings)
+    x = np.full(job.problem.nx, np.nan) if monitor.x is None else monitor.x + 0.0
+    loss = monitor.value
+    bound = monitor.bound
+    confirmed = False
     if monitor.x is None:
         if stop is Status.FEASIBLE:
             raise BilevelError(
                 f"{monitor.method} found no feasible decision, and did not prove that there is "
                 "none. BranchAndBound settles that; a larger search may find one."
             )
-        value, monitor.message = math.inf, "No feasible decision was found before the stop."
+        monitor.message = "No feasible decision was found before the stop."
+    elif found is None and isinstance(job.objective, Sample):
+        stop = Status.TIME_LIMIT
+        warnings.append("The time ran out before the value was confirmed on the original rows.")
     else:
-        value = sign * _fresh_value(task, x, y)
-        if not relative_gap(value, monitor.value) <= tolerances.CONFIRMATION:
-            if not math.isfinite(value):
-                raise NumericalError(
-                    f"The decision {x} failed its check on the original constraints. Rescale "
-                    "the problem so that its numbers are of like size."
-                )
+        confirmed = True
+        x, found, loss = _fresh(ending, x, found)
+        if not relative_gap(loss, monitor.value) <= tolerances.CONFIRMATION:
             warnings.append(
                 f"The method computed {sign * monitor.value:.9g} where fresh solves give "
-                f"{sign * value:.9g}, so its bound is withheld. Rescale the problem."
+                f"{sign * loss:.9g}, so its bound is withheld. Rescale the problem."
             )
-            monitor.bound = task.relaxation_bound if y is not None else -math.inf
-        if doubts := conditioning.doubts(task, value):
-            warnings, monitor.bound = warnings + doubts, -math.inf
-        ys = np.zeros((0, problem.ny)) if y is None else y
-        if active := active_box_bounds(problem, x, ys, tolerances.SAME_POINT):
+            bound = -math.inf
+        if ending.task is not None and (doubts := conditioning.doubts(ending.task, loss)):
+            warnings += doubts
+            bound = -math.inf
+        y = np.zeros((0, job.problem.ny)) if found is None else found.y
+        if active := active_box_bounds(job.problem, x, y, tolerances.SAME_POINT):
             warnings.append(
                 f"The bound that box added is active for {', '.join(active)}. The problem without "
-                "it may be unbounded; try a larger box."
+                "it may have a better optimum, or none; leave the box out, or try a larger one."
             )
-    bound = min(monitor.bound, value)
-    proved = relative_gap(value, bound) <= tolerances.GAP
-    last = Progress(monitor.seconds, sign * value + 0.0, sign * bound + 0.0)
+    last = Progress(monitor.seconds, sign * loss + 0.0, sign * min(bound, loss) + 0.0)
+    proved = confirmed and last.gap <= tolerances.GAP
     return Solution(
         x=x,
         value=last.value,
@@ -107,30 +118,63 @@ def _solution(task: Task, stop: Status, x: Any, y: Any) -> Solution:
         status=Status.OPTIMAL if proved and stop is not Status.INTERRUPTED else stop,
         method=monitor.method,
         seconds=last.seconds,
-        ties=task.ties,
-        risk=task.risk,
+        ties=job.ties,
+        risk=job.risk,
         message=monitor.message,
         warnings=tuple(warnings),
         history=(*monitor.history, last),
         details=monitor.details,
+        _outcomes=_outcomes(job, x, found),
     )
 
 
-def _fresh_value(task: Task, x: Any, y: Any) -> float:
-    p, sign = task.reduced.problem, leader_sign(task.reduced.problem)
-    if isinstance(task.objective, Distribution):
-        return float(objective(p, task.objective, ties=task.ties, risk=task.risk)(x))
-    if not isinstance(task.objective, Scenarios):
-        return float(task.objective(jax.device_put(x)))
-    coupling = coupling_matrix(p)
-    x_size = abs(task.reduced.x_map).sum(1)
-    y_size = abs(y) + abs(task.reduced.y_map).sum(1)
-    excess = p.A_leader @ x + y @ coupling.T - p.b_leader
-    size = abs(p.A_leader) @ x_size + y_size @ abs(coupling).T
-    off, off_size = abs(p.A_leader_eq @ x - p.b_leader_eq), abs(p.A_leader_eq) @ x_size
-    if (excess > tolerances.CONFIRMATION * size).any() or (
-        off > tolerances.CONFIRMATION * off_size
-    ).any():
+def _fresh(
+    ending: Ending, x: Float[np.ndarray, " nx"], found: Answers | None
+) -> tuple[Float[np.ndarray, " nx"], Answers | None, float]:
+    """The decision, the followers' answers to it, and its loss."""
+    job = ending.job
+    loss = _loss(job, x, found)
+    if math.isnan(loss) and found is not None and ending.task is not None:
+        # An LP may have left x outside the feasible set by its tolerance, so step back inside.
+        instance = ending.task.instance
+        inwards = np.where(job.problem.x_integer, 0, instance.user_x(instance.interior) - x)
+        for step in tolerances.STEPS_INWARDS:
+            moved = x + step * inwards
+            with clock.until(math.inf):
+                found = answers(job.problem, job.sample, moved, job.ties, guess=job.monitor.y)
+            if not math.isnan(loss := _loss(job, moved, found)):
+                return moved, found, loss
+    if not math.isfinite(loss):
+        raise NumericalError(
+            f"The decision {x} failed its check on the original constraints. Rescale the problem "
+            "so that its numbers are of like size."
+        )
+    return x, found, loss
+
+
+def _loss(job: Job, x: Float[np.ndarray, " nx"], found: Answers | None) -> float:
+    """The loss at x, or NaN if x fails its check."""
+    problem = job.problem
+    sign = leader_sign(problem)
+    if isinstance(job.objective, Distribution):
+        with clock.until(math.inf):
+            theta = objective(problem, job.objective, ties=job.ties, risk=job.risk)
+        return sign * float(theta(x))
+    if not isinstance(job.objective, Sample):
+        return sign * float(job.objective(jax.device_put(x)))
+    assert found is not None
+    if not found.keeps_coupling.all() or leader_violation(problem, x):
         return math.nan
-    losses = sign * (p.offset + p.d_x @ x + y @ p.d_y)[:, None]
-    return sign * float((risk_weights(losses, task.weights, task.risk) * losses).sum())
+    losses = sign * (problem.offset + problem.d_x @ x + (job.sample.d_y * found.y).sum(1))
+    return float((risk_weights(losses[:, None], job.sample.weights, job.risk)[:, 0] * losses).sum())
+
+
+def _outcomes(
+    job: Job, x: Float[np.ndarray, " nx"], found: Answers | None
+) -> functools.partial[Outcomes] | None:
+    """What `Solution.outcomes` calls. The confirmation has already done most of that work."""
+    if job.given is None:
+        return None
+    if found is None or job.given.size > job.sample.size:
+        return functools.partial(outcomes_at, job.problem, job.given, x, job.ties)
+    return functools.partial(as_outcomes, job.problem, job.given, found)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,18 +11,19 @@ from jaxtyping import Float
 
 from jaxbilevel._data.samples import as_sample
 from jaxbilevel._geometry.chambers import chamber_complex
+from jaxbilevel._linear.affine import excess_at
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import ArrayLike, as_vector, check_count
-from jaxbilevel._model.cost_rows import as_scenarios
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import MAX_PLOTTED_CHAMBERS, MAX_PLOTTED_PIECES
 from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
+from jaxbilevel._model.sample import Sample, with_no_cost
 from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.ties import Ties
-from jaxbilevel._objectives.decisions import objective_values, responses, without_costs
-from jaxbilevel._parametric.pieces import scenario_pieces
+from jaxbilevel._objectives.decisions import objective_values
+from jaxbilevel._objectives.table import instance_pieces
 from jaxbilevel._presolve.presolve import presolve
 from jaxbilevel.plot._axes import (
     ACCENT,
@@ -61,7 +62,10 @@ def objective(
     """θ with its breakpoints, for nx = 1. The decision `x` is marked."""
     view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_fits("objective", view.problem)
-    corners = _breakpoints(view.problem, costs, weights, ties)
+    if isinstance(costs, Distribution):
+        corners = np.sort(chamber_complex(view.problem).vertices[:, 0])
+    else:
+        corners = _breakpoints(view.problem, view.sample, ties)
     grid = np.union1d(corners, np.linspace(corners[0], corners[-1], _CURVE_POINTS))
     point = np.zeros((0, 1)) if x is None else view.decision(x)[None]
     values = view.values(np.vstack([grid[:, None], point]))
@@ -188,7 +192,7 @@ class _View:
         self.measure = f"θ ({measure_name(risk)})"
         self.colour_map = "viridis_r" if leader_sign(problem) > 0 else "viridis"  # bright is good
         is_sample = not isinstance(costs, Distribution)
-        self.sample = as_sample(problem, costs, weights) if is_sample else without_costs(problem)
+        self.sample = as_sample(problem, costs, weights) if is_sample else with_no_cost(problem)
         self._values = functools.partial(
             objective_values, self.problem, costs, weights=weights, ties=ties, risk=risk
         )
@@ -203,26 +207,18 @@ class _View:
         return np.where(np.isfinite(values), values, np.nan)
 
 
-def _breakpoints(problem: Problem, costs: Any, weights: Any, ties: Ties) -> Any:
+def _breakpoints(problem: Problem, sample: Sample, ties: Ties) -> Float[np.ndarray, " points"]:
     """Where a scenario changes its basis or meets a coupling row, and the ends; sorted."""
-    if isinstance(costs, Distribution):
-        return np.sort(chamber_complex(problem).vertices[:, 0])
-    sample = as_scenarios(costs, weights, problem.ny)
     with jax.enable_x64(True):
-        reduced = presolve(problem)
-        counted = sample.costs[sample.weights > 0]
-        responses(problem, as_sample(problem, counted), reduced.user_x(reduced.centre[:1]), ties)
-        owner = np.zeros(len(counted), int)
-        found = scenario_pieces(
-            [reduced], owner, reduced.reduced_costs(counted), ties, MAX_PLOTTED_PIECES
-        )
-    slope, limit = np.moveaxis(np.concatenate([found.walls, found.coupling], axis=1), -1, 0)
+        instance = presolve(problem, sample.weightless_replaced())
+        pieces = instance_pieces(instance, ties, MAX_PLOTTED_PIECES)
+    slope, limit = np.moveaxis(np.concatenate([pieces.walls, pieces.coupling], axis=1), -1, 0)
     crossings = limit / np.where(slope != 0, slope, np.nan)
-    excess = found.walls[:, None, :, 0] * crossings[..., None] - found.walls[:, None, :, 1]
+    excess = excess_at(pieces.walls[:, None], crossings[..., None])
     on_piece = (excess <= tolerances.SAME_POINT).all(2) & (abs(crossings) < 1)
     points = np.sort([-1, *crossings[on_piece], 1])
     points = points[np.diff(points, prepend=-np.inf) > tolerances.SAME_POINT]
-    return np.sort(reduced.user_x(points[:, None])[:, 0])
+    return np.sort(instance.user_x(points[:, None])[:, 0])
 
 
 def _triangles(polygons: list[np.ndarray], wanted: int) -> "Triangulation":

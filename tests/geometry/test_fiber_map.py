@@ -9,8 +9,8 @@ import reference
 
 import jaxbilevel as jb
 from jaxbilevel._geometry.fiber_map import all_pieces, distinct_vertices, shared_walls
+from jaxbilevel._geometry.polyhedron import polyhedron_of
 from jaxbilevel._kernels.labels import label_keys
-from jaxbilevel._presolve.presolve import presolve
 
 
 def vertices_by_brute_force(p, x):
@@ -56,20 +56,20 @@ def test_vertices_are_those_of_brute_force_inside_on_walls_and_outside(seed):
     ],
 )
 def test_every_cost_has_exactly_one_optimal_piece_at_every_point(problem):
-    reduced, rng = presolve(problem), np.random.default_rng(0)
-    pieces = all_pieces(reduced, 100_000)
-    padding = np.zeros((0 if len(reduced.B) else 1, reduced.ny))
-    normals = np.vstack([reduced.B, padding, -np.eye(reduced.ny), np.eye(reduced.ny)])
-    costs = rng.normal(size=(200, reduced.ny))
+    polyhedron, rng = polyhedron_of(problem), np.random.default_rng(0)
+    pieces = all_pieces(polyhedron, 100_000)
+    padding = np.zeros((0 if len(polyhedron.B) else 1, polyhedron.ny))
+    normals = np.vstack([polyhedron.B, padding, -np.eye(polyhedron.ny), np.eye(polyhedron.ny)])
+    costs = rng.normal(size=(200, polyhedron.ny))
     optimal = (-costs @ np.linalg.inv(normals[pieces.basis]) > 0).all(2)
-    points = rng.uniform(-1, 1, (300, reduced.nx))
+    points = rng.uniform(-1, 1, (300, polyhedron.nx))
     holds = (pieces.walls[..., :-1] @ points.T < pieces.walls[..., -1:]).all(1)
     feasible = jax.vmap(jb.respond, (None, 0, None))(
-        problem, reduced.user_x(points), np.ones(problem.ny)
+        problem, polyhedron.instance.user_x(points), np.ones(problem.ny)
     )
     feasible = np.asarray(feasible.status == 0)
     feasible = feasible & (
-        points @ reduced.leader_rows[:, :-1].T <= reduced.leader_rows[:, -1]
+        points @ polyhedron.instance.leader_rows[:, :-1].T <= polyhedron.instance.leader_rows[:, -1]
     ).all(1)
     assert feasible.any()
     assert (holds.T.astype(int) @ optimal == feasible[:, None]).all()
@@ -77,20 +77,20 @@ def test_every_cost_has_exactly_one_optimal_piece_at_every_point(problem):
 
 @pytest.mark.parametrize(("items", "faces"), [(6, 447), (9, 5119)])
 def test_a_knapsack_has_a_piece_for_each_edge_that_is_not_vertical(items, faces):
-    reduced = presolve(jb.instances.knapsack(items))
-    pieces = all_pieces(reduced, 10_000)
+    polyhedron = polyhedron_of(jb.instances.knapsack(items))
+    pieces = all_pieces(polyhedron, 10_000)
     # The cube's own edges at full capacity are vertical, and the full knapsack is a single point.
     vertical = items * 2 ** (items - 1)
-    assert len(distinct_vertices(reduced, pieces)[0]) == len(pieces.basis) == faces - vertical
+    assert len(distinct_vertices(polyhedron, pieces)[0]) == len(pieces.basis) == faces - vertical
 
 
 @pytest.mark.parametrize("case", reference.cases("paper"))
 def test_labels_count_no_more_than_the_reference_chambers(case):
     problem, _, answers = reference.instance(case)
-    reduced = presolve(problem)
-    polytopes = shared_walls(all_pieces(reduced, 10_000).walls)
+    polyhedron = polyhedron_of(problem)
+    polytopes = shared_walls(all_pieces(polyhedron, 10_000).walls)
     keys = np.random.default_rng(0).integers(1, 2**62, len(polytopes.sides), dtype=np.uint64)
-    points = np.random.default_rng(1).uniform(-1, 1, (20_000, reduced.nx))
+    points = np.random.default_rng(1).uniform(-1, 1, (20_000, polyhedron.nx))
     found = len(set(label_keys((polytopes, keys), points).tolist()) - {0})
     assert 1 <= found <= answers["chambers"]
 

@@ -7,25 +7,26 @@ import pytest
 import reference
 from scipy.optimize import linprog
 
+from jaxbilevel._data.samples import as_sample
 from jaxbilevel._kernels import box_programs
+from jaxbilevel._linear.affine import apply
 from jaxbilevel._lp.boxes import box_minima
 from jaxbilevel._lp.polytopes import facets
-from jaxbilevel._parametric.pieces import scenario_pieces
+from jaxbilevel._objectives.table import instance_pieces
 from jaxbilevel._presolve.presolve import presolve
-from jaxbilevel._presolve.reduced import apply
 
 
 def assert_tiled_once(problem, costs, ties):
-    reduced, rng = presolve(problem), np.random.default_rng(0)
-    owner = np.zeros(len(costs), int)
-    pieces = scenario_pieces([reduced], owner, reduced.reduced_costs(costs), ties, 10**6)
+    instance = presolve(problem, as_sample(problem, costs))
+    pieces = instance_pieces(instance, ties, 10**6)
+    rng = np.random.default_rng(0)
     directions = np.pad(rng.normal(size=(12, problem.nx)), ((0, 0), (0, problem.ny)))
     corners = np.array([oracles.extreme_point(problem, direction) for direction in directions])
-    corners = np.vstack([apply(reduced.x_inverse, corners), reduced.centre[: reduced.nx]])
+    corners = np.vstack([apply(instance.x_inverse, corners), instance.interior])
     points = rng.dirichlet(np.append(np.full(12, 0.2), 1), 200) @ corners
     holds = (pieces.walls[..., :-1] @ points.T <= pieces.walls[..., -1:]).all(1)
-    for scenario in range(len(costs)):
-        assert (holds[pieces.scenario == scenario].sum(0) == 1).all()
+    for term in range(len(costs) * len(instance.blocks)):
+        assert (holds[pieces.term == term].sum(0) == 1).all()
 
 
 @pytest.mark.parametrize("case", reference.cases("tricky"))
@@ -54,7 +55,7 @@ def test_box_minima_agree_with_highs(compiled):
     rows, cost = integer_polytopes(0, 210, 7, 3), integer_polytopes(1, 210, 1, 3)[:, 0, :-1]
     box = np.ones(cost.shape)
     found = box_minima(rows, -box, box, cost, compiled=compiled)
-    certified = -abs(cost + found.implied[:, :-1]).sum(1) - found.implied[:, -1]
+    certified = -abs(cost + found.certificate[:, :-1]).sum(1) - found.certificate[:, -1]
     assert 0 < found.empty.sum() < len(rows)
     for lane, own in enumerate(rows):
         answer = linprog(cost[lane], own[:, :-1], own[:, -1], bounds=(-1, 1))
@@ -71,7 +72,7 @@ def test_an_unconverged_program_still_bounds_and_prunes_nothing():
     cut_short = box_programs.box_minima(
         rows, -box, box, cost, lambda lp, state, _: box_programs.pivot(lp, state)
     )
-    certified = -abs(cost + cut_short.implied[:, :-1]).sum(1) - cut_short.implied[:, -1]
+    certified = -abs(cost + cut_short.certificate[:, :-1]).sum(1) - cut_short.certificate[:, -1]
     assert np.isnan(cut_short.point[~full.empty]).any()
     assert not cut_short.empty[~full.empty].any()
     assert (certified <= (cost * full.point).sum(1) + 1e-9)[~full.empty].all()

@@ -7,8 +7,8 @@ from scipy.special import ndtr
 
 import jaxbilevel as jb
 from jaxbilevel._geometry.fiber_map import all_pieces, shared_walls
+from jaxbilevel._geometry.polyhedron import polyhedron_of
 from jaxbilevel._kernels.labels import label_keys
-from jaxbilevel._presolve.presolve import presolve
 
 KEY = jax.random.key(0)
 TWO_ITEMS = jb.instances.knapsack(weights=[1, 2])
@@ -183,7 +183,7 @@ def test_the_sample_optimum_tends_to_the_true_one():
 def test_the_kernels_export_without_a_host_callback(platform):
     problem = jb.instances.dense(2, 3, 4)
     fibers, theta = jb.fiber_map(problem), jb.objective(problem, jb.Sphere(3), risk=jb.CVaR(0.5))
-    polytopes = shared_walls(all_pieces(presolve(problem), 1000).walls)
+    polytopes = shared_walls(all_pieces(polyhedron_of(problem), 1000).walls)
     shared = jax.device_put((polytopes, np.arange(len(polytopes.sides), dtype=np.uint64)))
 
     @jax.jit

@@ -11,10 +11,10 @@ from scipy import stats
 
 import jaxbilevel as jb
 from benchmarks.kkt import solve_kkt
+from jaxbilevel._geometry.polyhedron import polyhedron_of
 from jaxbilevel._methods.sampling import regions
 from jaxbilevel._methods.sampling.points import HitAndRun
 from jaxbilevel._methods.sampling.volume import Visits
-from jaxbilevel._presolve.presolve import presolve
 
 KEY = jax.random.key(1)
 BOTH_SIGNS = [[-1.0], [1.0]]
@@ -147,8 +147,10 @@ def test_hit_and_run_is_uniform_in_d():
     triangle = jb.Problem(
         d_x=[0], d_y=[1], A=[[-1]], B=[[1]], b=[0], x_bounds=(0, 1), y_bounds=(0, 1)
     )
-    reduced = presolve(triangle)
-    x = reduced.user_x(HitAndRun(reduced, lambda: None).points(np.random.default_rng(0), 4000))
+    polyhedron = polyhedron_of(triangle)
+    x = polyhedron.instance.user_x(
+        HitAndRun(polyhedron, lambda: None).points(np.random.default_rng(0), 4000)
+    )
     assert stats.kstest(x[:, 0] ** 2, "uniform").pvalue > 0.01
 
 

@@ -14,11 +14,12 @@ from jaxtyping import Bool, Float, Int
 from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._linear.blocks import find_blocks
 from jaxbilevel._linear.entries import Entries, equilibrate, without_noise
-from jaxbilevel._lp import dense, highs
+from jaxbilevel._lp import highs
 from jaxbilevel._lp.checked.starts import Solver
 from jaxbilevel._lp.checked.verdicts import Batch
 from jaxbilevel._model import limits, tolerances
 from jaxbilevel._model.matrices import Matrix, is_sparse
+from jaxbilevel._runtime import policy
 
 _ENTRIES_AT_ONCE = 1 << 21
 _FILL = 10
@@ -215,8 +216,8 @@ def _dense_is_faster(blocks: int, scenarios: int, m: int, n: int, entries: float
     if n > limits.MAX_DENSE_VARIABLES or m * n > limits.MAX_DENSE_ENTRIES:
         return False
     lanes = blocks * scenarios
-    work = dense.work(lanes, m, n)
-    is_compiled = work > dense.COMPILE_WORK
+    work = policy.simplex_operations(lanes, m, n)
+    is_compiled = policy.simplex_work(lanes, m, n) > 1
     by_dense = _COMPILATION + work * _COMPILED_PER_WORK if is_compiled else work * _EAGER_PER_WORK
     by_highs = lanes * (_HIGHS_PER_LP + _HIGHS_PER_ENTRY_AND_VARIABLE * entries * n)
     is_full = 4 * entries >= m * n

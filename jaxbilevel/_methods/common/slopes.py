@@ -15,17 +15,17 @@ _REACH = 0.9  # of the way to the wall, where rounding could put a point outside
 
 
 def function_value(task: Task, x: Float[np.ndarray, " nx"]) -> float:
-    """The task's function at a reduced point, as a loss. It may be infinite."""
-    assert callable(task.objective)
-    point = task.reduced.user_x(x)
-    returned = task.objective(jax.device_put(point))
+    """The task's function at a point of the instance, as a loss. It may be infinite."""
+    assert callable(task.job.objective)
+    point = task.instance.user_x(x)
+    returned = task.job.objective(jax.device_put(point))
     value = np.asarray(returned)
     if value.shape or value.dtype.kind not in "fiu" or math.isnan(value):
         raise InputError(
             f"The function in place of costs must return one real number, but at x = {point} "
             f"it gave {returned!r}."
         )
-    return leader_sign(task.reduced.problem) * float(value)
+    return leader_sign(task.instance.problem) * float(value)
 
 
 def affine_on_chamber(
@@ -52,7 +52,7 @@ def _inside(task: Task, x: Any) -> float:
     value = function_value(task, x)
     if math.isinf(value):
         raise InputError(
-            f"The function in place of costs is infinite at x = {task.reduced.user_x(x)}, inside "
+            f"The function in place of costs is infinite at x = {task.instance.user_x(x)}, inside "
             "a chamber. It must be finite and affine on each, between whole numbers too."
         )
     return value

@@ -3,100 +3,142 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxbilevel._linear.affine import apply
 from jaxbilevel._methods.common.monitor import Monitor
-from jaxbilevel._model.cost_rows import Scenarios
 from jaxbilevel._model.distributions import Distribution
-from jaxbilevel._model.errors import InfeasibleError
-from jaxbilevel._model.problem import leader_sign
+from jaxbilevel._model.problem import Problem, is_coupling
 from jaxbilevel._model.risk import CVaR
+from jaxbilevel._model.sample import POLYHEDRON_FIELDS, Sample, with_no_cost
 from jaxbilevel._model.ties import Ties
-from jaxbilevel._presolve.reduced import Reduced
-from jaxbilevel._presolve.relaxation import high_point_value
+from jaxbilevel._parametric.family import Program, shape_class
+from jaxbilevel._presolve.instance import Instance
+
+Function = Callable[[Float[Array, " nx"]], Float[Array, ""] | float]
+"""A user's function of x, to optimise in place of θ."""
 
 FEATURES = {
     "risk": "a CVaR risk measure",
     "coupling": "coupling rows (B_leader)",
     "integers": "integer leader variables",
+    "polyhedra": "scenarios with feasible sets of their own",
     "distribution": "a distribution in place of a cost sample",
     "function": "a function in place of a cost sample",
 }
-"""What a task may ask of a method besides the mean over a cost sample."""
+"""What a job may ask of a method besides the mean over scenarios with one feasible set."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Task:
-    """One presolved problem and its objective. Methods work in the reduced variables."""
+class Job:
+    """One problem to solve, checked, in the user's variables."""
 
-    reduced: Reduced
-    objective: Scenarios | Distribution | Callable[..., Any]
-    """In the user's variables and sense. Scenarios all have positive weight."""
+    problem: Problem
+    objective: Sample | Distribution | Function
+    """A sample has only scenarios of positive weight."""
     ties: Ties
     risk: CVaR | None
-    key: Any
+    key: PRNGKeyArray | None
     monitor: Monitor
-    rows: Int[np.ndarray, " scenarios"] | None = None
-    """Where the scenarios stand in the user's costs."""
+    given: Sample | None = None
+    """The sample as the user gave it, weightless scenarios included."""
 
     @functools.cached_property
-    def costs(self) -> Float[np.ndarray, "scenarios ny"]:
-        """The scenarios' costs in the reduced variables."""
-        assert isinstance(self.objective, Scenarios)
-        return self.reduced.reduced_costs(self.objective.costs)
+    def sample(self) -> Sample:
+        """The scenarios. A distribution or a function has the problem's own rows."""
+        return self.objective if isinstance(self.objective, Sample) else with_no_cost(self.problem)
 
     @property
-    def weights(self) -> Float[np.ndarray, " scenarios"]:
-        """The scenarios' weights."""
-        assert isinstance(self.objective, Scenarios)
-        return self.objective.weights
-
-    @functools.cached_property
-    def relaxation_bound(self) -> float:
-        """The value of the high-point relaxation, whose coupling rows the presolve leaves out."""
-        if "coupling" not in self.features:
-            return self.reduced.high_point_value
-        try:
-            return leader_sign(self.reduced.problem) * high_point_value(self.reduced.problem)
-        except InfeasibleError:
-            raise InfeasibleError(
-                "The problem is infeasible: no x and y at all satisfy the coupling rows together "
-                "with the other constraints. Check their signs (each reads ≤) and limits."
-            ) from None
+    def numbers(self) -> Int[np.ndarray, " scenarios"]:
+        """Where the scenarios stand among the user's."""
+        return np.flatnonzero((self.given or self.sample).weights)
 
     @functools.cached_property
     def features(self) -> frozenset[str]:
-        """The keys of `FEATURES` that this task needs."""
+        """The keys of `FEATURES` that this job needs."""
+        arrays = (getattr(self.sample, field) for field in self.sample.varying(POLYHEDRON_FIELDS))
         needs = {
             "risk": self.risk is not None,
-            "coupling": len(self.reduced.coupling_rows) > 0,
-            "integers": any(self.reduced.problem.x_integer),
+            "coupling": is_coupling(self.problem).any(),
+            "integers": any(self.problem.x_integer),
+            "polyhedra": any((array != array[:1]).any() for array in arrays),
             "distribution": isinstance(self.objective, Distribution),
-            "function": not isinstance(self.objective, Scenarios | Distribution),
+            "function": not isinstance(self.objective, Sample | Distribution),
         }
         return frozenset(feature for feature, needed in needs.items() if needed)
 
 
-def batch_key(task: Task) -> Any:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """A job with its instance, in whose variables a method works."""
+
+    job: Job
+    instance: Instance
+    ties_matter: bool = False
+    """Whether a tie of the follower has been seen to change a coupling row. Heeding that takes
+    larger programs, so a method starts without, and is run again if it meets one."""
+
+    @property
+    def monitor(self) -> Monitor:
+        """Where the method reports."""
+        return self.job.monitor
+
+    @property
+    def features(self) -> frozenset[str]:
+        """Those of the job."""
+        return self.job.features
+
+    @property
+    def weights(self) -> Float[np.ndarray, " scenarios"]:
+        """The scenarios' weights."""
+        return self.instance.sample.weights
+
+    @functools.cached_property
+    def programs(self) -> list[Program]:
+        """The follower's parametric LPs."""
+        return self.instance.programs(self.job.ties, ties_matter=self.ties_matter)
+
+    @property
+    def best_x(self) -> Float[np.ndarray, " nx"]:
+        """The best point so far or, before there is one, a point inside the leader's set."""
+        if self.monitor.x is None:
+            return self.instance.interior
+        return apply(self.instance.x_inverse, self.monitor.x).clip(-1, 1)
+
+    @property
+    def first_x(self) -> Float[np.ndarray, " nx"]:
+        """Where a search starts: at the high point, if that is known."""
+        start = self.instance.high_point_x
+        return self.instance.interior if start is None else start
+
+    def offer(self, x: Float[np.ndarray, " nx"], value: float) -> None:
+        """Hand the monitor a feasible point and its loss."""
+        if value < self.monitor.value:
+            self.monitor.offer(self.instance.decision(x), value)
+
+
+def batch_key(task: Task) -> Hashable:
     """Tasks with equal keys may be padded to one shape and solved together."""
-    if task.features:
+    if task.features - {"polyhedra"}:
         return id(task)
-    reduced = task.reduced
-    return reduced.nx, reduced.ny, len(reduced.B).bit_length(), len(task.weights).bit_length()
+    shapes = tuple(map(shape_class, task.programs))
+    return task.instance.nx, shapes, len(task.weights).bit_length()
 
 
 class Method(abc.ABC):
-    """A way to solve a problem. It reports to the task's monitor and returns nothing."""
+    """A way to solve a problem. It reports to the task's monitor, which outlives any stop."""
 
     _name: ClassVar[str]
     """As on the command line."""
     _features: ClassVar[frozenset[str]]
     """The keys of `FEATURES` that it honours. `solve` refuses the others by name."""
     _needs_key: ClassVar[bool] = False
+    _seeks_proof: ClassVar[bool] = False
+    """Whether `solve` should turn to other means where the floating-point tree cannot prove."""
 
     @abc.abstractmethod
     def _run(self, task: Task) -> None: ...

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxbilevel._geometry.polyhedron import Polyhedron
 from jaxbilevel._geometry.vertex_walk import all_pieces
 from jaxbilevel._kernels.chunks import bucket, slices
-from jaxbilevel._methods.common.monitor import TimeUp
 from jaxbilevel._methods.common.task import FEATURES, Method, Task
 from jaxbilevel._methods.sampling.points import HitAndRun, box_points, generator
 from jaxbilevel._methods.sampling.region_programs import (
@@ -23,16 +23,17 @@ from jaxbilevel._methods.sampling.regions import Cells, Chambers
 from jaxbilevel._methods.sampling.volume import Visits
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import check_choice, check_count, check_range
-from jaxbilevel._model.cost_rows import Scenarios
+from jaxbilevel._model.clock import TimeUp
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import (
     BilevelError,
     InputError,
     NumericalError,
+    OpenSetError,
     SizeLimitError,
-    UnboundedError,
 )
 from jaxbilevel._model.limits import MAX_FIBER_PIECES
+from jaxbilevel._model.sample import Sample
 from jaxbilevel._objectives.expectation import expectation_of, refuse_coupling
 from jaxbilevel._runtime import processes
 
@@ -76,7 +77,7 @@ class MonteCarlo(Method):
     distributed: bool = True
 
     _name = "monte-carlo"
-    _features = frozenset(FEATURES)
+    _features = frozenset(FEATURES) - {"polyhedra"}
     _needs_key = True
 
     def __post_init__(self) -> None:
@@ -90,8 +91,8 @@ class MonteCarlo(Method):
             raise InputError(f"distributed must be True or False, not {self.distributed!r}.")
 
     def _run(self, task: Task) -> None:
-        if not isinstance(task.objective, Scenarios):
-            refuse_coupling(task.reduced)
+        if not isinstance(task.job.objective, Sample):
+            refuse_coupling(task.instance)
         if task.features >= {"function", "risk"}:
             raise InputError(
                 "A CVaR risk measure needs a cost sample or a distribution, not a function. "
@@ -113,17 +114,18 @@ class _Run:
     def __init__(self, options: MonteCarlo, task: Task, team: processes.Team) -> None:
         self.options, self.task, self.team = options, task, team
         self.total = int(options.n_train) + int(options.n_test)
+        self.polyhedron = Polyhedron.of(task.instance)
         self.notes: list[str] = []
         self.programs = self._programs()
         self.regions: Chambers | Cells = self.programs.regions
-        self.walks = HitAndRun(task.reduced, task.monitor.check) if self._needs_walks() else None
+        self.walks = HitAndRun(self.polyhedron, task.monitor.check) if self._needs_walks() else None
         self.block = min(
             self.regions.points_per_block, bucket(self.total // _BLOCKS, _FEWEST_POINTS)
         )
         self.labelled = np.zeros(2, int)
         self.visits: dict[int, list[int]] = {}
         """Of training and test points, for the key of each region in the order of discovery."""
-        self.found = [np.zeros((0, 2 * task.reduced.nx + 1))]
+        self.found = [np.zeros((0, 2 * task.instance.nx + 1))]
         """For each region: its first point, its best point and the value there."""
 
     def search(self) -> None:
@@ -141,7 +143,8 @@ class _Run:
 
     def report(self) -> None:
         """Describe the blocks that were finished."""
-        monitor, reduced = self.task.monitor, self.task.reduced
+        monitor = self.task.monitor
+        instance = self.task.instance
         found = np.concatenate(self.found)
         # Ctrl-C may have come between the counts of a block and its regions.
         visits = np.array([*self.visits.values()], int).reshape(-1, 2)[: len(found)]
@@ -152,10 +155,10 @@ class _Run:
             confidence=float(self.options.confidence),
             n_train=n_train,
             n_test=n_test,
-            points=reduced.user_x(found[:, : reduced.nx]),
+            points=instance.user_x(found[:, : instance.nx]),
             train_visits=visits[:, 0],
             test_visits=visits[:, 1],
-            optima=reduced.user_x(found[:, reduced.nx : -1]),
+            optima=instance.user_x(found[:, instance.nx : -1]),
             values=monitor.sign * found[:, -1],
         )
         summary = f"{n_train + n_test:,} points found {len(found):,} of the {details.regions}."
@@ -173,27 +176,32 @@ class _Run:
 
     def _programs(self) -> RegionPrograms:
         task, limit = self.task, self.options.max_pieces
-        sampled = isinstance(task.objective, Scenarios)
+        sampled = isinstance(task.job.objective, Sample)
         if limit is None:
             limit = _PIECES_BEFORE_CELLS if sampled else MAX_FIBER_PIECES
         try:
-            pieces = all_pieces(task.reduced, limit, task.monitor.check)
-        except (SizeLimitError, UnboundedError, NumericalError) as error:
+            pieces = all_pieces(self.polyhedron, limit, task.monitor.check)
+        except (SizeLimitError, OpenSetError, NumericalError) as error:
             if not sampled:
                 raise
             reason = {
                 SizeLimitError: f"The fiber map is too large (max_pieces={limit:,})",
-                UnboundedError: "The follower's set is unbounded",
+                OpenSetError: "The follower's set is unbounded",
             }.get(type(error), "Rounding spoilt the fiber map")
             self.notes.append(f"{reason}, so the scenarios' cells took the place of chambers.")
-            return SamplePrograms(task, Cells(task, self.total))
+            return SamplePrograms(task, Cells(task, self.polyhedron, self.total))
         chambers = Chambers(pieces, self.total)
         if sampled:
             return SamplePrograms(task, chambers)
-        if not isinstance(task.objective, Distribution):
+        if not isinstance(task.job.objective, Distribution):
             return FunctionPrograms(task, chambers)
         theta = expectation_of(
-            task.reduced, pieces, task.objective, task.ties, task.risk, task.monitor.check
+            self.polyhedron,
+            pieces,
+            task.job.objective,
+            task.job.ties,
+            task.job.risk,
+            task.monitor.check,
         )
         if theta.error:
             task.monitor.bound -= theta.error  # an estimate that meets the bound proves no more
@@ -203,7 +211,9 @@ class _Run:
     def _needs_walks(self) -> bool:
         if self.options.sampling != "auto":
             return self.options.sampling == "hit-and-run"
-        pilot = box_points(generator(self.task.key, _PILOT), _PILOT_POINTS, self.task.reduced.nx)
+        pilot = box_points(
+            generator(self.task.job.key, _PILOT), _PILOT_POINTS, self.task.instance.nx
+        )
         sliver = bool(self.regions.feasible(pilot).mean() < _SLIVER)
         if sliver:
             self.notes.append(
@@ -221,9 +231,9 @@ class _Run:
         start, end = block * self.block, min((block + 1) * self.block, self.total)
         n_test = end * int(self.options.n_test) // self.total
         n_test -= start * int(self.options.n_test) // self.total
-        rng, count = generator(self.task.key, _BLOCK, block), end - start
+        rng, count = generator(self.task.job.key, _BLOCK, block), end - start
         if self.walks is None:
-            points = box_points(rng, count, self.task.reduced.nx)
+            points = box_points(rng, count, self.task.instance.nx)
         else:
             points = self.walks.points(rng, count)
         keys, first, region = np.unique(
@@ -252,7 +262,7 @@ class _Run:
                 if not value + tolerances.ZERO * abs(value) < monitor.value:
                     break
                 x[:], optima[i, -1] = self.programs.confirmed(x, value, group[i])
-                monitor.offer(x, optima[i, -1])
+                self.task.offer(x, optima[i, -1])
             found.append(np.hstack([group, optima]))
         return found
 
@@ -261,11 +271,18 @@ def _check_same_job(options: MonteCarlo, task: Task) -> None:
     """Processes that merged the blocks of different jobs would all get a wrong answer."""
     if processes.process_count() == 1:
         return
-    problem, costs = task.reduced.problem, task.objective
+    problem, costs = task.instance.problem, task.job.objective
     numbers = vars(costs) if isinstance(costs, Distribution) else () if callable(costs) else costs
-    settings = options, task.ties, task.risk, type(costs).__name__, problem.sense, problem.x_integer
+    settings = (
+        options,
+        task.job.ties,
+        task.job.risk,
+        type(costs).__name__,
+        problem.sense,
+        problem.x_integer,
+    )
     digest = hashlib.sha256(repr(settings).encode())
-    for leaf in jax.tree.leaves((problem, numbers, jax.random.key_data(task.key))):
+    for leaf in jax.tree.leaves((problem, numbers, jax.random.key_data(task.job.key))):
         digest.update(np.asarray(leaf).tobytes())
     if len(set(processes.gather(digest.hexdigest()))) > 1:
         raise InputError(

@@ -7,9 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._parametric.followers import solve_followers
-from jaxbilevel._presolve.leader_set import extreme_points
-from jaxbilevel._presolve.reduced import Reduced
+from jaxbilevel._geometry.polyhedron import Polyhedron
 
 _NEWTON_STEPS = 100
 _NEWTON_DECREMENT = 0.01
@@ -34,15 +32,15 @@ class HitAndRun:
     They move in coordinates in which D is round, or a sliver would take very many steps.
     """
 
-    def __init__(self, reduced: Reduced, check: Callable[[], None]) -> None:
-        rows, limits = _bounded_polytope(reduced)
-        centre = reduced.centre
+    def __init__(self, polyhedron: Polyhedron, check: Callable[[], None]) -> None:
+        rows, limits = _bounded_polytope(polyhedron)
+        centre = polyhedron.centre
         for _ in range(_NEWTON_STEPS):  # damped steps to the analytic centre
             check()
             room = limits - rows @ centre
             scaled, triangle = np.linalg.qr(rows / room[:, None])
             axes, gradient = np.linalg.inv(triangle), scaled.sum(0)
-            self._origin, self._axes = centre[: reduced.nx], axes[: reduced.nx]
+            self._origin, self._axes = centre[: polyhedron.nx], axes[: polyhedron.nx]
             if (decrement := np.linalg.norm(gradient)) < _NEWTON_DECREMENT:
                 break
             centre = centre - axes @ gradient / (1 + decrement)
@@ -68,18 +66,18 @@ class HitAndRun:
         return z
 
 
-def _bounded_polytope(r: Reduced) -> tuple[np.ndarray, np.ndarray]:
+def _bounded_polytope(r: Polyhedron) -> tuple[np.ndarray, np.ndarray]:
     """The rows and limits of D, with wide bounds on y in place of those that are missing."""
     m, identity = len(r.B), np.eye(r.nx + r.ny)
     y_limits = r.rhs[m:]
     if np.isinf(y_limits).any():
-        corners = extreme_points(r, np.vstack([np.eye(r.nx), -np.eye(r.nx)]))
-        follower = r.follower("optimistic")
-        costs = np.tile(follower.tie_costs[-1], (len(corners), 1))
-        found = solve_followers(follower, None, corners, costs)
+        corners = r.instance.extreme_points(np.vstack([np.eye(r.nx), -np.eye(r.nx)]))
+        found = r.family().solve(np.zeros(len(corners), int), corners)
         size = max(abs(r.centre).max(), abs(found.y[found.status == 0]).max(initial=1))
         y_limits = np.where(np.isinf(y_limits), _MISSING_BOUND * size, y_limits)
-    own = np.pad(r.leader_rows[:, :-1], ((0, 0), (0, r.ny)))
+    own = np.pad(r.instance.leader_rows[:, :-1], ((0, 0), (0, r.ny)))
     of_x, of_y = identity[: r.nx], identity[r.nx :]
     rows = np.vstack([np.hstack([r.A, r.B]), -of_y, of_y, own, -of_x, of_x])
-    return rows, np.concatenate([r.rhs[:m], y_limits, r.leader_rows[:, -1], np.ones(2 * r.nx)])
+    return rows, np.concatenate(
+        [r.rhs[:m], y_limits, r.instance.leader_rows[:, -1], np.ones(2 * r.nx)]
+    )

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._kernels.expectation import Expectation, pieces_of
-from jaxbilevel._methods.common.cells import Batch, Cell, best_in_cell
+from jaxbilevel._methods.common.batch import Batch, Cell
+from jaxbilevel._methods.common.cells import best_in_cell
 from jaxbilevel._methods.common.slopes import affine_on_chamber, function_value
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._methods.sampling.regions import Cells, Chambers
 from jaxbilevel._model import tolerances
-from jaxbilevel._parametric.followers import solve_followers
 
 _ENTRIES_AT_ONCE = 1 << 21
 _STEPS_INWARDS = (0, tolerances.ZERO, tolerances.ACCEPTANCE)
@@ -39,7 +39,8 @@ class RegionPrograms(abc.ABC):
         for row, program in zip(found, self._programs(points, expected), strict=True):
             self.task.monitor.check()
             if program is not None:
-                row[:-1], row[-1] = best_in_cell(self.task, *program) or (np.nan, np.inf)
+                best = best_in_cell(*program, self.task.job.risk, self.task.instance.integer_maps)
+                row[:-1], row[-1] = best or (np.nan, np.inf)
         return found
 
     def confirmed(
@@ -66,30 +67,30 @@ class SamplePrograms(RegionPrograms):
 
     def __init__(self, task: Task, regions: Chambers | Cells) -> None:
         super().__init__(task, regions)
-        self.batch, (m, ny) = Batch([task]), task.reduced.B.shape
-        entries = len(task.costs) * (m + ny) * (min(m, ny) + task.reduced.nx + 1)
-        self.regions_at_once = max(1, min(128, _ENTRIES_AT_ONCE // entries))
+        self.batch = Batch([task])
+        self.regions_at_once = max(1, min(128, _ENTRIES_AT_ONCE // self.batch.entries_per_point))
 
     def _value(self, x: Any, predicted: float) -> float:
         """The value from fresh solves, which also see what a tie does to a coupling row."""
         return self.batch.evaluate(np.zeros(1, int), x[None]).values[0]
 
     def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
-        task, batch, n = self.task, self.batch, len(self.task.costs)
-        lanes = points.repeat(n, axis=0), np.tile(task.costs, (len(points), 1))
-        owner = np.zeros(len(points) * n, int)
-        found = solve_followers(batch.followers, owner, *lanes, expected=expected * n)
-        solved = np.flatnonzero(~found.status.reshape(-1, n).any(1))
+        batch = self.batch
+        found = batch.evaluate(np.zeros(len(points), int), points, expected=expected)
+        solved = np.flatnonzero(~found.status.any((1, 2)))
         owner = np.zeros(len(solved), int)
+        # A chamber lies within a cell, unless ties that decide coupling rows cut it further.
+        in_chambers = isinstance(self.regions, Chambers)
+        walls = self.task.ties_matter or not in_chambers
         cells: Iterator[Cell] = iter([])
         if len(solved):
-            basis = np.reshape(found.basis, (len(points), n, -1))[solved]
-            cells = map(Cell, *batch.cells(owner, batch.bases(owner, basis)))
+            around = batch.neighbourhoods(owner, found.bases[solved], walls=walls)
+            cells = map(Cell, *batch.cells(owner, around))
         for i, x in enumerate(points):
             cell = next(cells) if i in solved else None
-            if cell is not None and isinstance(self.regions, Chambers):
-                cell = cell._replace(rows=self.regions.rows(x))
-            yield None if cell is None else (cell, task.weights)
+            if cell is not None and in_chambers:
+                cell = cell._replace(rows=np.concatenate([self.regions.rows(x), cell.rows]))
+            yield None if cell is None else (cell, self.task.weights)
 
 
 class DistributionPrograms(RegionPrograms):

@@ -10,26 +10,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbilevel._methods.common.cells import Batch
+from jaxbilevel._methods.common.batch import Batch
+from jaxbilevel._methods.common.high_point import secure_a_bound
 from jaxbilevel._methods.common.task import Method, Task
 from jaxbilevel._methods.local_search import LocalSearch, descend, search
+from jaxbilevel._methods.tree.hull import HullBound
+from jaxbilevel._methods.tree.polyak import PolyakBound
 from jaxbilevel._methods.tree.search import Tree
 from jaxbilevel._methods.tree.sweep import sweep
 from jaxbilevel._methods.tree.tiling import Tiling
-from jaxbilevel._model import tolerances
+from jaxbilevel._model import clock, tolerances
 from jaxbilevel._model.arrays import check_range
-from jaxbilevel._model.errors import BilevelError, InfeasibleError, InputError, SizeLimitError
+from jaxbilevel._model.errors import BilevelError, InfeasibleError, NumericalError, SizeLimitError
 
 _FIRST_STEPS = 3
 _EARLY_STARTS = 6
 _PATIENCE_SECONDS = 3.0
+_MOST_HULL_PIECES = 6000
+_HULL_PIECES_PER_TERM = 40
+_TRIAL_NODES = 120
+_TRIAL_SECONDS = 20.0
 
 
 class TreeSize(NamedTuple):
     """The `Solution.details` of `BranchAndBound`."""
 
     pieces: int
-    """Over all distinct scenarios."""
+    """Over all distinct scenarios and blocks."""
     nodes: int
 
     def as_dict(self) -> dict[str, int]:
@@ -39,7 +46,7 @@ class TreeSize(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BranchAndBound(Method):
-    """Proves the optimum for a cost sample. With one leader variable it is an exact sweep.
+    """Proves the optimum for any scenarios. With one leader variable it is an exact sweep.
 
     Whenever it stops, it returns its best decision and a valid bound. If the scenarios' pieces
     cannot be listed within the memory or the time limit, it says so and runs `LocalSearch`.
@@ -54,23 +61,27 @@ class BranchAndBound(Method):
     max_memory: float = 4.0
 
     _name = "branch-and-bound"
-    _features = frozenset({"risk", "coupling", "integers"})
+    _features = frozenset({"risk", "coupling", "integers", "polyhedra"})
+    _seeks_proof = True
 
     def __post_init__(self) -> None:
         check_range("gap", self.gap, 0, math.inf)
         check_range("max_memory", self.max_memory, 0, math.inf, strict=True)
 
     def _run(self, task: Task) -> None:
-        monitor, batch = task.monitor, Batch([task])
+        monitor = task.monitor
+        batch = Batch([task])
         try:
             self._prove(batch)
         except SizeLimitError as error:
-            monitor.method, monitor.details = LocalSearch._name, None
+            monitor.method = LocalSearch._name
+            monitor.details = None
             monitor.message = (
                 f"{error} This is the best local answer, with the bound of the high-point "
                 "relaxation. Fewer scenarios, or BranchAndBound with more time and memory, may "
                 "prove it; LocalSearch with more starts may improve it."
             )
+            secure_a_bound(task)
             search(batch, LocalSearch.starts, LocalSearch.max_steps)
 
     def _run_together(self, tasks: Sequence[Task]) -> Sequence[Task]:
@@ -83,10 +94,11 @@ class BranchAndBound(Method):
 
     def _prove(self, batch: Batch) -> None:
         for task in batch.tasks:
-            task.monitor.method, task.monitor.details = self._name, TreeSize(0, 0)
+            task.monitor.method = self._name
+            task.monitor.details = TreeSize(0, 0)
             task.monitor.message = "More time would narrow the gap."
         if batch.nx > 1:
-            starts = np.stack([task.reduced.high_point_x for task in batch.tasks]).clip(-1, 1)
+            starts = np.stack([task.first_x for task in batch.tasks])
             descend(batch, np.arange(len(starts)), starts, _FIRST_STEPS)
         if not all(task.monitor.proved(self.gap) for task in batch.tasks):
             bytes_per_piece = 150 * (batch.nx + 1) ** 2
@@ -97,18 +109,41 @@ class BranchAndBound(Method):
             task.monitor.message = "" if task.monitor.proved() else loose
 
     def _search(self, batch: Batch, tiling: Tiling) -> None:
-        tree, finished = Tree(batch, tiling, self.gap, self.max_memory * 1e9 / 2), True
+        max_bytes = self.max_memory * 1e9 / 2
+        trees = [Tree(batch, tiling, PolyakBound(tiling), self.gap, max_bytes)]
         try:
             if batch.nx == 1 and batch.plain:
                 sweep(batch, tiling)
             else:
-                finished = tree.run()
+                if len(batch.tasks) == 1 and _has_few_pieces(tiling):
+                    trees.append(Tree(batch, tiling, HullBound(tiling), self.gap, max_bytes))
+                    if not _hull_wins(*trees, batch.tasks[0]):
+                        trees.pop()
+                trees[-1].run()
         finally:
-            for task, pieces, nodes in zip(batch.tasks, tiling.counts, tree.n_nodes, strict=True):
+            n_nodes = sum(tree.n_nodes for tree in trees) + np.zeros(len(batch.tasks), int)
+            for task, pieces, nodes in zip(batch.tasks, tiling.counts, n_nodes, strict=True):
                 task.monitor.details = TreeSize(int(pieces.sum()), int(nodes))
+        finished = trees[-1].is_finished or not trees[-1].n_nodes.any()
         for task in itertools.filterfalse(self._closed, batch.tasks):
             full = f"The open nodes filled max_memory={self.max_memory:g} GB. Raise it."
-            task.monitor.message = _explain_open_gap(task, tiling) if finished else full
+            task.monitor.message = _explain_open_gap(task) if finished else full
+
+
+def _has_few_pieces(tiling: Tiling) -> bool:
+    return tiling.counts.sum() <= min(_MOST_HULL_PIECES, _HULL_PIECES_PER_TERM * tiling.counts.size)
+
+
+def _hull_wins(polyak: Tree, hull: Tree, task: Task) -> bool:
+    """Whether the hull's root alone gives a better bound than a small tree of Polyak steps."""
+    polyak.run(_TRIAL_NODES)
+    if polyak.is_finished:
+        return False
+    reached = task.monitor.bound
+    with clock.at_most(min(_TRIAL_SECONDS, clock.seconds_left() / 3)):
+        hull.run(max_nodes=1)
+        return task.monitor.bound > reached
+    return False
 
 
 class _Watch:
@@ -116,34 +151,33 @@ class _Watch:
     and it gives up as soon as the time cannot suffice."""
 
     def __init__(self, batch: Batch) -> None:
-        self._batch, self._monitor = batch, batch.tasks[0].monitor
-        self._started, self._searched = time.perf_counter(), len(batch.tasks) > 1
-        self._patience = min(_PATIENCE_SECONDS, self._monitor.seconds_left / 4)
+        self._batch = batch
+        self._monitor = batch.tasks[0].monitor
+        self._started = time.perf_counter()
+        self._searched = len(batch.tasks) > 1
+        self._patience = min(_PATIENCE_SECONDS, clock.seconds_left() / 4)
 
     def __call__(self, done: float) -> None:
         self._monitor.check()
         spent = time.perf_counter() - self._started
         if spent <= self._patience:
             return
-        if spent * (1 - done) > done * self._monitor.seconds_left:
+        if spent * (1 - done) > done * clock.seconds_left():
             raise SizeLimitError("The scenarios have too many pieces to list in this time.")
         if not self._searched:
-            with self._monitor.at_most(spent):
+            with clock.at_most(spent):
                 search(self._batch, _EARLY_STARTS, LocalSearch.max_steps)
-            self._started, self._searched = time.perf_counter() - spent, True
+            self._started = time.perf_counter() - spent
+            self._searched = True
 
 
-def _explain_open_gap(task: Task, tiling: Tiling) -> str:
+def _explain_open_gap(task: Task) -> str:
     """Why a finished search has left no proof: an error, or a message."""
     monitor = task.monitor
     if monitor.bound == math.inf:
         needs = {"coupling": "the coupling rows in every scenario", "integers": "integrality"}
         unmet = " and ".join(text for feature, text in needs.items() if feature in task.features)
-        raise InfeasibleError(f"The problem is infeasible: no decision satisfies {unmet}.")
-    if tiling.tied:
-        raise InputError(
-            "The optimum depends on which of several tied optima the follower takes: some satisfy "
-            "a coupling row and some do not. Perturb the costs to break the ties, hand the rows to "
-            "the follower (--coupling follower), or use LocalSearch for a decision without a proof."
-        )
+        if unmet:
+            raise InfeasibleError(f"The problem is infeasible: no decision satisfies {unmet}.")
+        raise NumericalError("The search lost every feasible point. Rescale the problem.")
     return "A cell's optimum failed its check, so the gap stays open. Rescale the problem."

@@ -3,19 +3,20 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbilevel._linear.affine import apply
 from jaxbilevel._model import tolerances
-from jaxbilevel._presolve.reduced import Reduced, apply
 
 
 class Lattice:
     """The affine functions of x that must be whole. Most are one scaled variable: an *axis*."""
 
-    def __init__(self, reduced: Reduced) -> None:
-        self._forms = forms = reduced.integer_maps
+    def __init__(self, forms: Float[np.ndarray, "integers nx+1"]) -> None:
+        self._forms = forms
         single = forms[(forms[:, :-1] != 0).sum(1) == 1]
         self.axes, first = np.unique(abs(single[:, :-1]).argmax(1), return_index=True)
         single = single[first] * np.sign(single[first, self.axes])[:, None]
-        self._scale, self._shift = single[np.arange(len(first)), self.axes], single[:, -1]
+        self._scale = single[np.arange(len(first)), self.axes]
+        self._shift = single[:, -1]
 
     def __bool__(self) -> bool:
         return len(self._forms) > 0
@@ -25,7 +26,8 @@ class Lattice:
     ) -> Float[np.ndarray, "k nx"]:
         """Points with their integer axes rounded up, down or to the nearest."""
         shift = {"up": 1 - tolerances.INTEGRALITY, "down": tolerances.INTEGRALITY, "nearest": 0.5}
-        whole, x = np.floor(x[:, self.axes] * self._scale + self._shift + shift[how]), x.copy()
+        whole = np.floor(x[:, self.axes] * self._scale + self._shift + shift[how])
+        x = x.copy()
         x[:, self.axes] = (whole - self._shift) / self._scale
         return x
 

@@ -1,65 +1,81 @@
-"""The loop of branch and bound, over a batch of tasks at once."""
+"""The loop of branch and bound, over a batch of tasks at once.
+
+Each round takes the nodes with the lowest bounds, splits them and bounds their children. A node
+with one candidate left in every term lies in one cell, whose LP closes it. The cell around the most
+promising centre is solved too, since a good incumbent is what makes pruning bite.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbilevel._kernels.chunks import slices
-from jaxbilevel._lp.boxes import worth_compiling
-from jaxbilevel._methods.common.cells import Batch, at
-from jaxbilevel._methods.local_search import LocalSearch, offer, search_from
-from jaxbilevel._methods.tree import splitting
-from jaxbilevel._methods.tree.bounding import Bounding
+from jaxbilevel._linear.affine import values_at
+from jaxbilevel._methods.common.batch import Batch, Owners, least_of_each
+from jaxbilevel._methods.common.cells import best_in_cells
+from jaxbilevel._methods.local_search import LocalSearch, search_from
+from jaxbilevel._methods.tree import branching
+from jaxbilevel._methods.tree.bound import Bound, Tightened
 from jaxbilevel._methods.tree.integers import Lattice
 from jaxbilevel._methods.tree.nodes import Frontier, Nodes, ranges
 from jaxbilevel._methods.tree.tiling import NO_WALL, Tiling
 from jaxbilevel._model import tolerances
+from jaxbilevel._runtime import policy
 from jaxbilevel._runtime.devices import map_threads
 
-_PAIRS_PER_ROUND = 1 << 16
-_PAIRS_PER_THREAD = 1 << 15
-_PAIRS_PER_CHUNK = 1 << 14
-_ENTRIES_AT_ONCE = 1 << 21
-_PROGRAMS_PER_START = 500  # and per scenario
+_CANDIDATES_PER_THREAD = 1 << 15
+_CHUNKS_PER_ROUND = 4
+_PROGRAMS_PER_CANDIDATE = 8  # a forecast of the LPs that a candidate will still take
+_PROGRAMS_PER_START = 500  # and per term
 _MOST_STARTS = 16
 
 
 class _Bounded(NamedTuple):
-    nodes: Nodes
+    tightened: Tightened
     located: Int[np.ndarray, "nodes terms"]
+    """The pieces at the most promising point of each node."""
     estimate: Float[np.ndarray, " nodes"]
-    """θ near the centre, as far as the pieces that are left tell."""
-    floor: Float[np.ndarray, " tasks"]
-    n_programs: int
+    """θ there, as far as the pieces that are left tell."""
 
 
 class Tree:
     """Splits and bounds nodes until none can beat its task's best value by more than the gap."""
 
-    def __init__(self, batch: Batch, tiling: Tiling, gap: float, max_bytes: float) -> None:
-        self._batch, self._tiling, self._gap = batch, tiling, gap
+    def __init__(
+        self, batch: Batch, tiling: Tiling, bound: Bound, gap: float, max_bytes: float
+    ) -> None:
+        self._batch = batch
+        self._tiling = tiling
+        self._bound = bound
+        self._gap = gap
         self._monitors = [task.monitor for task in batch.tasks]
         self._units = np.array([monitor.unit for monitor in self._monitors])
-        self._lattice = Lattice(batch.problems[0])
-        self._frontier = Frontier(max_bytes, _PAIRS_PER_CHUNK)
-        self._floor = np.full(len(batch.tasks), np.inf)  # the least bound of what is closed
+        self._lattice = Lattice(batch.tasks[0].instance.integer_maps)
+        self._frontier = Frontier(max_bytes, bound.candidates_per_round // _CHUNKS_PER_ROUND)
+        self._least_closed = np.full(len(batch.tasks), np.inf)
+        self._first_bounds = np.array([monitor.bound for monitor in self._monitors])
+        self._n_programs = 0
+        self._n_starts = 0
         self.n_nodes = np.zeros(len(batch.tasks), int)
-        self._n_programs = self._starts = 0
 
-    def run(self) -> bool:
-        """Search to the end, and return whether the memory sufficed for that."""
-        self._process(self._roots())
-        while self._frontier and not self._frontier.overflows:
+    @property
+    def is_finished(self) -> bool:
+        """Whether every node is closed."""
+        return bool(self.n_nodes.any()) and not self._frontier
+
+    def run(self, max_nodes: float = np.inf) -> None:
+        """Search on until the end, the lack of memory, or about so many nodes in all."""
+        if not self.n_nodes.any():
+            self._process(self._roots(), split=False)
+        while self._frontier and not self._frontier.overflows and self.n_nodes.sum() < max_nodes:
             self._monitors[0].check()
-            nodes = self._frontier.pop(_PAIRS_PER_ROUND)
+            nodes = self._frontier.pop(self._bound.candidates_per_round)
             closed = nodes.bound >= self._cutoff()[nodes.owner]
-            np.minimum.at(self._floor, nodes.owner[closed], nodes.bound[closed])
-            self._process(
-                nodes.take(np.flatnonzero(~closed)) if closed.any() else nodes, split=True
-            )
-        return not self._frontier
+            if closed.any():
+                np.minimum.at(self._least_closed, nodes.owner[closed], nodes.bound[closed])
+                nodes = nodes.take(np.flatnonzero(~closed))
+            self._process(nodes, split=True)
 
     def _values(self) -> Float[np.ndarray, " tasks"]:
         return np.array([monitor.value for monitor in self._monitors])
@@ -70,122 +86,120 @@ class Tree:
         A cell whose optimum could not be confirmed caps it, since the gap stays open from there.
         """
         values = self._values()
-        size = np.minimum(values, self._floor)
+        size = np.minimum(values, self._least_closed)
         margin = self._gap / 2 * np.maximum(self._units, abs(np.where(np.isfinite(size), size, 0)))
-        return np.minimum(values - margin, self._floor + margin)
+        return np.minimum(values - margin, self._least_closed + margin)
 
     def _roots(self) -> Nodes:
-        tiling, (n, terms), nx = self._tiling, self._tiling.weights.shape, self._batch.nx
-        piece = ranges(tiling.starts.ravel(), tiling.counts.ravel()).astype(np.int32)
-        known = [np.zeros(nx) if monitor.x is None else monitor.x for monitor in self._monitors]
-        nodes = Nodes(
-            owner=np.arange(n),
-            low=-np.ones((n, nx)),
-            high=np.ones((n, nx)),
-            cuts=np.zeros((n, 0), int),
-            bound=np.array([monitor.bound for monitor in self._monitors]),
-            stride=np.ones(n),
-            centre=np.array(known),
-            axis=np.zeros(n, int),
-            wall=np.full(n, NO_WALL),
-            shares=tiling.weights.copy(),
-            slopes=np.zeros((n, terms, nx)),
-            settled=np.zeros((n, terms), bool),
+        tiling = self._tiling
+        count = len(self._monitors)
+        box = np.ones((count, self._batch.nx))
+        roots = Nodes(
+            owner=np.arange(count),
+            low=-box,
+            high=box,
+            cuts=np.zeros((count, 0), int),
+            bound=self._first_bounds,
+            centre=np.array([task.best_x for task in self._batch.tasks]),
+            axis=np.zeros(count, int),
+            wall=np.full(count, NO_WALL),
+            is_affine=np.zeros(tiling.counts.shape, bool),
             counts=tiling.counts.copy(),
-            piece=piece,
-            point=np.full((len(piece), nx), np.nan),
-            implied=np.zeros((len(piece), nx + 1)),
+            piece=ranges(tiling.starts.ravel(), tiling.counts.ravel()).astype(np.int32),
         )
-        maps = tiling.losses[nodes.locate(tiling, nodes.centre)]
-        nodes.shares = self._batch.shares(nodes.shares, at(maps, nodes.centre))
-        mean = np.add.reduceat(tiling.losses[piece, :-1], nodes.starts.ravel())
-        nodes.slopes = mean.reshape(n, terms, nx) * (nodes.shares / nodes.counts)[..., None]
-        return nodes
+        self._bound.start(roots)
+        return roots
 
-    def _process(self, nodes: Nodes, *, split: bool = False) -> None:
+    def _process(self, nodes: Nodes, *, split: bool) -> None:
         """Bound the nodes, or their children; close the leaves; and keep the rest."""
-        compiled = worth_compiling(self._n_programs + 8 * len(nodes.piece))
-        bound = functools.partial(self._bound, self._cutoff(), compiled, split)
-        np.add.at(self.n_nodes, nodes.owner, 1 + split)
-        results = map_threads(bound, nodes.divided(_PAIRS_PER_THREAD))
+        work = self._n_programs + _PROGRAMS_PER_CANDIDATE * len(nodes.piece)
+        np.add.at(self.n_nodes, nodes.owner, 2 if split else 1)
+        tighten = functools.partial(self._tighten, cutoff=self._cutoff(), work=work, split=split)
+        results = map_threads(tighten, nodes.divided(_CANDIDATES_PER_THREAD))
         for result in results:
-            self._floor = np.minimum(self._floor, result.floor)
-            self._n_programs += result.n_programs
-        if results := [result for result in results if len(result.nodes)]:
-            nodes = Nodes.joined([result.nodes for result in results])
+            self._least_closed = np.minimum(self._least_closed, result.tightened.least_pruned)
+            self._n_programs += result.tightened.n_programs
+        if results := [result for result in results if len(result.tightened.nodes)]:
+            nodes = Nodes.joined([result.tightened.nodes for result in results])
             located = np.concatenate([result.located for result in results])
             estimate = np.concatenate([result.estimate for result in results])
             leaf = (nodes.counts == 1).all(1)
             self._try_cells(nodes.owner, located, np.where(leaf, np.inf, estimate))
             self._search_locally(nodes, estimate)
-            self._close_leaves(nodes.owner[leaf], located[leaf], nodes.bound[leaf])
+            values = self._solve_cells(nodes.owner[leaf], located[leaf])
+            np.minimum.at(
+                self._least_closed, nodes.owner[leaf], np.maximum(values, nodes.bound[leaf])
+            )
             self._frontier.push(nodes.take(np.flatnonzero(~leaf)) if leaf.any() else nodes)
-        bounds = np.minimum(self._floor, self._frontier.bounds(len(self._floor)))
+        bounds = np.minimum(self._least_closed, self._frontier.bounds(len(self._monitors)))
         for monitor, least in zip(self._monitors, bounds, strict=True):
             monitor.raise_bound(min(least, monitor.value))
 
-    def _bound(self, cutoff: Any, compiled: bool, split: bool, nodes: Nodes) -> _Bounded:
+    def _tighten(
+        self, nodes: Nodes, *, cutoff: Float[np.ndarray, " tasks"], work: int, split: bool
+    ) -> _Bounded:
         tiling, lattice = self._tiling, self._lattice
-        nodes = splitting.children(nodes, tiling) if split else nodes
+        nodes = branching.children(nodes, tiling) if split else nodes
         if lattice:
-            nodes.low, nodes.high = (
-                lattice.rounded(nodes.low, "up"),
-                lattice.rounded(nodes.high, "down"),
-            )
+            nodes.low = lattice.rounded(nodes.low, "up")
+            nodes.high = lattice.rounded(nodes.high, "down")
             whole = (nodes.low <= nodes.high).all(1) & lattice.meets(nodes.low, nodes.high)
             nodes = nodes.take(np.flatnonzero(whole))
-        bounding = Bounding(self._batch, tiling, cutoff, compiled)
+        found = Tightened(nodes, None, np.full(len(cutoff), np.inf), 0)
         if len(nodes):
-            splitting.forget_outside_points(nodes)
-            nodes, best = bounding.run(nodes)
-        if not len(nodes):
-            return _Bounded(nodes, nodes.counts, nodes.bound, bounding.floor, bounding.n_programs)
-        located = nodes.locate(tiling, nodes.centre)
-        nodes = splitting.plan_splits(nodes, tiling, best, located)
-        estimate = self._estimate(nodes, located, nodes.centre)
-        if lattice and len(lattice.axes):
+            found = self._bound.tighten(nodes, cutoff, work)
+        if found.disagreement is None:
+            return _Bounded(found, found.nodes.counts, found.nodes.bound)
+        nodes = branching.plan_splits(found.nodes, tiling, found.disagreement)
+        located = found.disagreement.located
+        estimate = self._estimate(nodes.owner, located, nodes.centre)
+        if len(lattice.axes):
             # No continuous split can close a node whose centre beats the incumbent.
             fractions = lattice.fractions(nodes.centre)
-            relaxed = (estimate < cutoff[nodes.owner]) & (fractions.max(1) > tolerances.INTEGRALITY)
-            nodes.axis[relaxed], nodes.wall[relaxed] = (
-                lattice.axes[fractions[relaxed].argmax(1)],
-                NO_WALL,
-            )
+            fractional = fractions.max(1) > tolerances.INTEGRALITY
+            forced = fractional & (estimate < cutoff[nodes.owner])
+            nodes.axis[forced] = lattice.axes[fractions[forced].argmax(1)]
+            nodes.wall[forced] = NO_WALL
             x = lattice.rounded(nodes.centre)
             located = nodes.locate(tiling, x)
-            estimate = self._estimate(nodes, located, x)
-        return _Bounded(nodes, located, estimate, bounding.floor, bounding.n_programs)
+            estimate = self._estimate(nodes.owner, located, x)
+        return _Bounded(found._replace(nodes=nodes), located, estimate)
 
-    def _estimate(self, nodes: Nodes, located: Any, x: Any) -> Float[np.ndarray, " nodes"]:
-        losses = at(self._tiling.losses[located], x)
-        return (self._batch.shares(self._tiling.weights[nodes.owner], losses) * losses).sum(1)
+    def _estimate(
+        self,
+        owner: Owners,
+        located: Int[np.ndarray, "nodes terms"],
+        x: Float[np.ndarray, "nodes nx"],
+    ) -> Float[np.ndarray, " nodes"]:
+        losses = values_at(self._tiling.losses[located], x)
+        return (self._tiling.risk_weights(owner, losses) * losses).sum(1)
 
-    def _try_cells(self, owner: Any, located: Any, estimate: Any) -> None:
+    def _try_cells(
+        self,
+        owner: Owners,
+        located: Int[np.ndarray, "nodes terms"],
+        estimate: Float[np.ndarray, " nodes"],
+    ) -> None:
         """Look for a better value in the cell around each task's most promising centre."""
-        order = np.lexsort((estimate, owner))
-        order = order[np.unique(owner[order], return_index=True)[1]]
-        order = order[estimate[order] < self._values()[owner[order]]]
-        self._solve_cells(owner[order], located[order], self._tiling.coupling)
+        best = least_of_each(owner, estimate)
+        best = best[estimate[best] < self._values()[owner[best]]]
+        self._solve_cells(owner[best], located[best])
 
-    def _search_locally(self, nodes: Nodes, estimate: Any) -> None:
+    def _search_locally(self, nodes: Nodes, estimate: Float[np.ndarray, " nodes"]) -> None:
         """Whenever the work has tripled, spend a small part of it on better incumbents."""
-        starts = self._n_programs // (_PROGRAMS_PER_START * self._batch.weights.size)
-        if starts > 3 * self._starts:
-            self._starts, best = starts, np.argsort(estimate)[: min(starts, _MOST_STARTS)]
+        n_terms = self._batch.weights.size * self._batch.n_programs
+        starts = self._n_programs // (_PROGRAMS_PER_START * n_terms)
+        if starts > 3 * self._n_starts:
+            self._n_starts = starts
+            best = np.argsort(estimate)[: min(starts, _MOST_STARTS)]
             search_from(self._batch, nodes.owner[best], nodes.centre[best], LocalSearch.max_steps)
 
-    def _close_leaves(self, owner: Any, choice: Any, bound: Any) -> None:
-        """With one piece left per term, a node lies in one cell, whose LP is exact."""
-        values = self._solve_cells(owner, choice, self._tiling.coupling)
-        if self._tiling.certain_coupling is not self._tiling.coupling:
-            values = self._solve_cells(owner, choice, self._tiling.certain_coupling)
-        np.minimum.at(self._floor, owner, np.maximum(values, bound))
-
-    def _solve_cells(self, owner: Any, choice: Any, coupling: Any) -> Float[np.ndarray, " cells"]:
-        values, tiling = np.zeros(len(owner)), self._tiling
-        step = max(1, _ENTRIES_AT_ONCE // (choice.shape[1] * tiling.walls[0].size))
-        for part in slices(len(owner), step):
-            cells, weights = tiling.cells(choice[part], coupling), tiling.weights[owner[part]]
-            points, values[part] = self._batch.best_in_cells(owner[part], cells, weights)
-            offer(self._batch, owner[part], points, values[part])
+    def _solve_cells(
+        self, owner: Owners, choice: Int[np.ndarray, "cells terms"]
+    ) -> Float[np.ndarray, " cells"]:
+        values = np.zeros(len(owner))
+        for part in policy.parts(len(owner), 2 * choice.shape[1] * self._tiling.walls[0].size):
+            cells, weights = self._tiling.cells(owner[part], choice[part])
+            points, values[part] = best_in_cells(self._batch, owner[part], cells, weights)
+            self._batch.offer_if_better(owner[part], points, values[part])
         return values
