@@ -13,6 +13,8 @@ from jaxbilevel._kernels.pivoting import Programs, Tableau, contract, pick
 from jaxbilevel._model.arrays import Array, namespace
 from jaxbilevel._model.tolerances import EDGE_ERROR, simplex_tolerances
 
+_LEAST_TIE = 1e-3
+
 
 def edges_of(matrix: Float[Array, "lanes n n"]) -> Float[Array, "lanes n n"]:
     """The edges of each basis, given its normals."""
@@ -38,27 +40,30 @@ def refactorised(lp: Programs, tableau: Tableau, moved: Bool[Array, " lanes"]) -
     return tableau._replace(edges=pivoting.if_any(drifted, inverted, tableau.edges))
 
 
-def refined_duals(
+def check_duals(
     lp: Programs, tableau: Tableau, duals: Float[Array, "lanes n"]
-) -> tuple[Float[Array, "lanes n"], Float[Array, " lanes"]]:
-    """Better multipliers, and how far these were from balancing the cost, relatively."""
-    residual = lp.cost + (duals[:, :, None] * pivoting.normals(lp.rows, tableau.basis)).sum(1)
-    error = abs(residual).max(1) / namespace(lp).maximum(abs(duals).max(1), 1)
-    return duals + contract("lqn,ln->lq", tableau.edges, residual), error
+) -> tuple[Bool[Array, " lanes"], Bool[Array, "lanes n"]]:
+    """Whether the multipliers balance the cost, and which edges improve on the vertex.
 
-
-def improving_edges(
-    lp: Programs, tableau: Tableau, duals: Float[Array, "lanes n"]
-) -> Bool[Array, "lanes n"]:
-    """The edges that lower the cost, or keep it and lower a tie cost other than the generic one."""
+    Those lower the cost, or keep it and lower a tie cost other than the generic one.
+    """
+    xp = namespace(lp)
     limits = simplex_tolerances(duals.dtype)
-    lowers = duals < -limits.dual / 2
-    level = duals <= limits.dual / 4
+    terms = duals[:, :, None] * pivoting.normals(lp.rows, tableau.basis)
+    residual = lp.cost + terms.sum(1)
+    balanced = abs(residual).max(1) <= limits.check * xp.maximum(abs(duals).max(1), 1)
+    duals = duals + contract("lqn,ln->lq", tableau.edges, residual)
+    # Once refined, a multiplier errs only by the rounding of the terms along its own edge. Beside
+    # a penalty that is far less than the tolerance of the pivots.
+    size = contract("lqn,ln->lq", abs(tableau.edges), abs(terms).sum(1))
+    tie = xp.clip(np.finfo(duals.dtype).eps * size, _LEAST_TIE * limits.dual, limits.dual / 2)
+    lowers = duals < -2 * tie
+    level = duals <= tie
     for tie_cost in pivoting.all_costs(lp).swapaxes(0, 1)[1:-1]:
         slopes = contract("lqn,ln->lq", tableau.edges, tie_cost)
         lowers = lowers | (level & (slopes < -limits.check))
         level = level & (slopes <= limits.dual)
-    return lowers
+    return balanced, lowers
 
 
 def primal_pivot(lp: Programs, tableau: Tableau, improving: Bool[Array, "lanes n"]) -> Tableau:

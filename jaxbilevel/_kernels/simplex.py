@@ -265,9 +265,8 @@ def _judge(
         accurate = accurate & (xp.where(tableau.loose, duals, 0).max(1) <= limits.check)
     improving = state.improving
     if pivoting.is_fragile(lp.cost):
-        refined, imbalance = repairs.refined_duals(lp, tableau, duals)
-        improving = repairs.improving_edges(lp, tableau, refined)
-        accurate = accurate & (imbalance <= limits.check) & ~improving.any(1)
+        balanced, improving = repairs.check_duals(lp, tableau, duals)
+        accurate = accurate & balanced & ~improving.any(1)
         at_a_vertex = ~(tableau.active | state.in_cone | infeasible | unbounded)
         improving = improving & (at_a_vertex & (tableau.steps < max_steps))[:, None]
     exact = (abs(drift).max(1) <= limits.reuse * scale) & (duals.min(1) >= -limits.dual)
