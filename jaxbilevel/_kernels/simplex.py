@@ -263,19 +263,20 @@ def _judge(
     accurate = (residual <= limits.check * scale) & (duals.min(1) >= -limits.check)
     if single:
         accurate = accurate & (xp.where(tableau.loose, duals, 0).max(1) <= limits.check)
+    exact = (abs(drift).max(1) <= limits.reuse * scale) & (duals.min(1) >= -limits.dual)
     improving = state.improving
     if pivoting.is_fragile(lp.cost):
         balanced, improving = repairs.check_duals(lp, tableau, duals)
         accurate = accurate & balanced & ~improving.any(1)
+        exact = accurate  # the next LP renews an inverse that has drifted
         at_a_vertex = ~(tableau.active | state.in_cone | infeasible | unbounded)
         improving = improving & (at_a_vertex & (tableau.steps < max_steps))[:, None]
-    exact = (abs(drift).max(1) <= limits.reuse * scale) & (duals.min(1) >= -limits.dual)
     active = tableau.active & ~stuck & ~infeasible & (tableau.steps < max_steps)
     return state._replace(
         tableau=tableau._replace(active=active),
         y=y,
         accurate=accurate,
-        reusable=exact & ~open_ended & ~unbounded & ~improving.any(1),
+        reusable=exact & ~open_ended & ~unbounded,
         infeasible=infeasible,
         unbounded=unbounded,
         relaxed_tolerance=relaxed_tolerance,
