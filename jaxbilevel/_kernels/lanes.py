@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.chains import solve_in_chains
 from jaxbilevel._kernels.chunks import flattened, lookup, map_chunks
@@ -21,7 +21,7 @@ from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, contract, gen
 from jaxbilevel._kernels.simplex import Start, Vertices, dual_simplex, lanes_per_chunk, start_from
 from jaxbilevel._linear.scaling import cost_sizes, unit_max
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import PyTree
+from jaxbilevel._model.arrays import Array, PyTree
 
 _BASIS_ENTRIES_AT_ONCE = 1 << 21
 
@@ -39,6 +39,17 @@ class Inputs(NamedTuple):
     rhs: Float[Array, "*lanes blocks m+2*n"] | None = None
     cancelled: Float[Array, "*lanes blocks m"] | None = None
     basis: Int[Array, "*lanes blocks n"] | None = None
+
+
+class _Complete(NamedTuple):
+    """A pair of `Inputs` joined, for one block."""
+
+    cost: Float[Array, "lanes n"]
+    tie_cost: Float[Array, "*lanes n"]
+    A: Float[Array, "*lanes m nx"]
+    rhs: Float[Array, "*lanes m+2*n"]
+    cancelled: Float[Array, "*lanes m"]
+    basis: Int[Array, "lanes n"] | None
 
 
 class Shared(NamedTuple):
@@ -80,8 +91,8 @@ def right_hand_sides(
     return jnp.atleast_2d(rhs) - jnp.pad(moved, ((0, 0), (0, rhs.shape[-1] - moved.shape[1])))
 
 
-def _either(shared: Inputs, own: Inputs) -> Inputs:
-    return Inputs(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
+def _either(shared: Inputs, own: Inputs) -> _Complete:
+    return _Complete(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
 
 
 @functools.cache
@@ -128,13 +139,15 @@ def _solve_block(
 ) -> Vertices:
     """Solve one block in all lanes. No array has an axis for the blocks here."""
     ties_vary = own.tie_cost is not None or own.rhs is not None
-    shared_ties = None if ties_vary else _tie_costs(shared.B, shared.inputs, has_slack)
+    shared_ties = (
+        None if ties_vary else _tie_costs(shared.B, _either(shared.inputs, own), has_slack)
+    )
 
     def solve_chunk(lanes: tuple[Array, Inputs], start: Start | None) -> tuple[Vertices, Start]:
         x, own = lanes
         sound = jnp.isfinite(x).all(1) & _is_sound(own, axes=1)
-        x, cost = (jnp.where(sound[:, None], array, 0) for array in (x, own.cost))
         inputs = _either(shared.inputs, own)
+        x, cost = (jnp.where(sound[:, None], array, 0) for array in (x, inputs.cost))
         unit = cost_sizes(cost)
         rhs = right_hand_sides(inputs.A, inputs.rhs, x)
         ties = _tie_costs(shared.B, inputs, has_slack) if ties_vary else shared_ties
@@ -175,8 +188,8 @@ def _dual_data(own: Inputs) -> Float[Array, "lanes k"]:
     return jnp.concatenate(parts, axis=1)
 
 
-def _tie_costs(B: Float[Array, "m n"], inputs: Inputs, has_slack: bool) -> Array:
-    rhs = jnp.asarray(inputs.rhs)
+def _tie_costs(B: Float[Array, "m n"], inputs: _Complete, has_slack: bool) -> Array:
+    rhs = inputs.rhs
     levels = [unit_max(inputs.tie_cost), generic_cost(B if rhs.ndim == 1 else B[None], rhs)]
     if has_slack:
         levels.insert(0, jnp.zeros(B.shape[1], B.dtype).at[-1].set(1))
@@ -186,7 +199,7 @@ def _tie_costs(B: Float[Array, "m n"], inputs: Inputs, has_slack: bool) -> Array
 
 def _sizes(
     y_scale: Float[Array, " n"],
-    inputs: Inputs,
+    inputs: _Complete,
     x: Float[Array, "lanes nx"],
     rhs: Float[Array, "lanes m+2*n"],
 ) -> tuple[Float[Array, "lanes m+2*n"], Bool[Array, " lanes"]]:

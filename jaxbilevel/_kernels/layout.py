@@ -35,7 +35,8 @@ def stacks_of(matrix: Matrix) -> list[Stack]:
     whole = [Stack(np.arange(m)[None], np.arange(n)[None])]
     if n <= _TINY_FOLLOWER or is_traced(matrix):
         return whole
-    blocks = find_blocks(*matrix.nonzero(), (m, n))
+    row, column = matrix.nonzero()
+    blocks = find_blocks(row, column, (m, n))
     widths = np.bincount(blocks.of_column)
     if widths.max() >= _DOMINANT_SHARE * n:
         return whole

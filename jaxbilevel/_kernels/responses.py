@@ -88,8 +88,8 @@ def _reunited(followers: Followers, found: list[Vertices]) -> Responses:
     offsets, multipliers, bases = [], [], []
     for stack, vertices in zip(followers.stacks, found, strict=True):
         offsets.append(vertices.y * stack.y_scale[None])
-        rows = on_rows(vertices.duals, vertices.basis, stack.B.shape[1])
-        multipliers.append(rows * stack.row_scale[None])
+        duals = on_rows(vertices.duals, vertices.basis, stack.B.shape[1])
+        multipliers.append(duals * stack.row_scale[None])
         bases.append(vertices.basis)
     if followers.is_whole:
         whole = (offsets[0], multipliers[0], bases[0], found[0].status, found[0].steps)
@@ -111,7 +111,7 @@ def _reunited(followers: Followers, found: list[Vertices]) -> Responses:
         multipliers=_in_order(multipliers, rows, followers.n_rows),
         basis=_by_variable(followers, bases),
         status=status,
-        steps=sum(vertices.steps.sum(1, dtype=jnp.int32) for vertices in found),
+        steps=jnp.hstack([vertices.steps for vertices in found]).sum(1, dtype=jnp.int32),
     )
 
 

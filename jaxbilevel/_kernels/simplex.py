@@ -70,8 +70,8 @@ class _Fresh(NamedTuple):
     """Not clipped at zero, unlike those of the tableau."""
     scale: Float[Array, " lanes"]
     """The size of the numbers at the vertex."""
-    drift: Float[Array, "lanes n"] | None
-    """The residual that refinement corrected, which shows the error of the edges."""
+    drift: Float[Array, "lanes n"]
+    """The residual that refinement corrected, if any, which shows the error of the edges."""
 
 
 def lanes_per_chunk(m: int, n: int) -> int:
@@ -202,7 +202,7 @@ def _fresh_tableau(
     loose = xp.isinf(active_rhs)
     active_rhs = xp.where(loose, 0, active_rhs)
     y = -contract("lqn,lq->ln", edges, active_rhs)
-    residual = None
+    residual = xp.zeros_like(y)
     if refine:
         residual = pick(pivoting.left_sides(lp.rows, y), basis) - active_rhs
         y = y + contract("lqn,lq->ln", edges, residual)

@@ -3,10 +3,13 @@
 Ties may decide a coupling row. An optimistic follower has those rows in its LP, relaxed by a slack
 that it minimises after its cost and before the leader's. For a pessimistic one, each row is
 maximised over the follower's optima, in an LP of its own.
+
+The optimistic LP joins the blocks that a row touches. If that makes it much larger, the blocks are
+first solved apart, and together only at points where ties could mend a row that this breaks.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +24,12 @@ from jaxbilevel._model.arrays import Array, alike, without_gradient
 from jaxbilevel._model.matrices import to_dense
 from jaxbilevel._model.problem import Problem, leader_sign, stored
 from jaxbilevel._model.sample import Sample
+
+_OPTIMAL = ResponseStatus.OPTIMAL.value
+_INFEASIBLE = ResponseStatus.INFEASIBLE.value
+_UNBOUNDED = ResponseStatus.UNBOUNDED.value
+
+_Answers: TypeAlias = tuple[Float[Array, "scenarios points ny"], Int[Array, "scenarios points"]]
 
 
 class Forms(NamedTuple):
@@ -57,23 +66,28 @@ class Solved:
     loss: Forms
     coupling: Forms | None
     """The excess of each coupling row."""
+    linked: Followers | None
+    """The optimistic followers with the coupling rows, if `followers` leaves those out."""
     n_scenarios: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem, sample: Sample, followers: Followers) -> "Solved":
+    def of(
+        cls, problem: Problem, sample: Sample, followers: Followers, linked: Followers | None = None
+    ) -> "Solved":
         """Join the leader's data to the followers of a sample."""
         sign = leader_sign(problem)
-        terms = (problem.d_x[None], sample.d_y[:, None], problem.offset[None])
-        loss = Forms.of(*(sign * term for term in terms), followers)
+        d_x, d_y, offset = (sign * term for term in (problem.d_x, sample.d_y, problem.offset))
+        loss = Forms.of(d_x[None], d_y[:, None], offset[None], followers)
         coupling = None
         if len(rows := coupling_rows(problem)):
             A, B = (to_dense(stored(problem, f)[rows], f) for f in ("A_leader", "B_leader"))
             coupling = without_gradient(Forms.of(A, B[None], -problem.b_leader[rows], followers))
-        return cls(followers, loss, coupling, sample.size)
+        return cls(followers, loss, coupling, linked, sample.size)
 
     def points_per_chunk(self) -> int:
         """How many points to evaluate together."""
-        shapes = (stack.limits.A.shape[1:] + stack.B.shape[2:] for stack in self.followers.stacks)
+        stacks = (self.linked or self.followers).stacks
+        shapes = (stack.limits.A.shape[1:] + stack.B.shape[2:] for stack in stacks)
         own_matrix = not self.followers.own.isdisjoint(("A", "A_eq"))
         per_lane = sum(blocks * (n * n + own_matrix * m * nx) for blocks, m, nx, n in shapes)
         per_point = self.n_scenarios * per_lane
@@ -88,47 +102,70 @@ class Solved:
         self, points: Float[Array, "points nx"]
     ) -> tuple[Float[Array, "scenarios points"], Int[Array, "scenarios points"]]:
         """The loss in each scenario at each point, and its status."""
-        found = respond_at(self.followers, points)
-        losses = self.loss(points - self.followers.x_origin[None], found.offset)[..., 0]
-        status = found.status
-        if self.coupling is not None:
-            broken = _breaks_coupling(
-                *without_gradient((self.followers, self.coupling, points, found))
-            )
-            status = jnp.where((status == 0) & (broken != 0), broken, status)
+        y, status = self._answers(points)
+        losses = self.loss(points - self.followers.x_origin[None], y)[..., 0]
         shape = (self.n_scenarios, len(points))
         return jnp.broadcast_to(losses, shape), jnp.broadcast_to(status, shape)
 
-
-def _breaks_coupling(
-    followers: Followers, coupling: Forms, points: Float[Array, "points nx"], found: Responses
-) -> Int[Array, "scenarios points"]:
-    """Infeasible where a coupling row fails under the tie rule, and optimal where all hold."""
-    x = points - followers.x_origin[None]
-    unit = y_scales(followers)[None, None]
-
-    def fails(rows: Forms, y: Float[Array, "scenarios points ny"]) -> Bool[Array, "..."]:
-        sizes = Forms(abs(rows.of_x), abs(rows.of_y), jnp.zeros_like(rows.at_origin))
-        in_y = sizes(0 * x, abs(y) + unit)
-        # Terms in x that dwarf those in y, as under a big M, count only with their rounding.
-        near = jnp.minimum(sizes(abs(x), abs(y) + unit), in_y / tolerances.DWARFED)
-        far = sizes(abs(points), abs(followers.y_origin)[:, None])
-        allowed = tolerances.simplex_tolerances(x.dtype).boundary * near
-        allowed += tolerances.CANCELLATION[x.dtype.itemsize] * far
-        return ((rows(x, y) > allowed) & (in_y > 0)).any(2)
-
-    def worst_case(row: Int[Array, ""]) -> Int[Array, "scenarios points"]:
-        of_x, of_y, at_origin = coupling
-        one = Forms(of_x[row][None], of_y[:, row][:, None], at_origin[:, row][:, None])
-        against = dataclasses.replace(
-            followers, tie_cost=-one.of_y[:, 0], own=followers.own - {"d_y"}
+    def _answers(self, points: Float[Array, "points nx"]) -> _Answers:
+        followers, coupling, linked = self.followers, self.coupling, self.linked
+        found = respond_at(followers, points)
+        if coupling is None:
+            return found.offset, found.status
+        if followers.n_coupling:
+            return _checked(followers, coupling, points, found)
+        if linked is None:
+            worst = _at_extremes(followers, coupling, points, worst=True)
+            return found.offset, jnp.where(found.status == _OPTIMAL, worst, found.status)
+        y, status = _checked(followers, coupling, points, found)
+        hopeless = _at_extremes(followers, coupling, points, worst=False) == _INFEASIBLE
+        # The rows may also be what bounds the leader's cost over the follower's optima.
+        undecided = ((status != found.status) & ~hopeless) | (status == _UNBOUNDED)
+        return jax.lax.cond(
+            undecided.any(),
+            lambda: _checked(linked, coupling, points, respond_at(linked, points)),
+            lambda: (y, status),
         )
-        worst = respond_at(against, points)
-        endless = worst.status == ResponseStatus.UNBOUNDED.value
-        broken = endless | ((worst.status == 0) & fails(one, worst.offset))
-        return jnp.where(broken, ResponseStatus.INFEASIBLE.value, worst.status)
 
-    if followers.n_coupling:
-        return fails(coupling, found.offset).astype(jnp.int32) * ResponseStatus.INFEASIBLE.value
-    statuses = jax.lax.map(worst_case, jnp.arange(len(coupling.of_x)))
-    return statuses.max(0)
+
+def _checked(
+    followers: Followers, rows: Forms, points: Float[Array, "points nx"], found: Responses
+) -> _Answers:
+    """The answers, which are infeasible where they break a row."""
+    broken = _breaks(*without_gradient((followers, rows, points, found.offset)))
+    return found.offset, jnp.where((found.status == _OPTIMAL) & broken, _INFEASIBLE, found.status)
+
+
+def _at_extremes(
+    followers: Followers, rows: Forms, points: Float[Array, "points nx"], *, worst: bool
+) -> Int[Array, "scenarios points"]:
+    """Infeasible where a row fails at the optimum that is worst for it, or at the best."""
+    followers, rows, points = without_gradient((followers, rows, points))
+
+    def status_of(row: Int[Array, ""]) -> Int[Array, "scenarios points"]:
+        one = Forms(rows.of_x[row][None], rows.of_y[:, row, None], rows.at_origin[:, row, None])
+        tie_cost = -one.of_y[:, 0] if worst else one.of_y[:, 0]
+        tilted = dataclasses.replace(followers, tie_cost=tie_cost, own=followers.own - {"d_y"})
+        status = _checked(tilted, one, points, respond_at(tilted, points))[1]
+        return jnp.where(status == _UNBOUNDED, _INFEASIBLE if worst else _OPTIMAL, status)
+
+    return jax.lax.map(status_of, jnp.arange(len(rows.of_x))).max(0)
+
+
+def _breaks(
+    followers: Followers,
+    rows: Forms,
+    points: Float[Array, "points nx"],
+    y: Float[Array, "scenarios points ny"],
+) -> Bool[Array, "scenarios points"]:
+    """Whether any row is positive beyond its tolerance. The domain tests those in x alone."""
+    x = points - followers.x_origin[None]
+    y_size = abs(y) + y_scales(followers)[None, None]
+    sizes = Forms(abs(rows.of_x), abs(rows.of_y), jnp.zeros_like(rows.at_origin))
+    in_y = sizes(jnp.zeros_like(x), y_size)
+    # Terms in x that dwarf those in y, as under a big M, count only with their rounding.
+    near = jnp.minimum(sizes(abs(x), y_size), in_y / tolerances.DWARFED)
+    far = sizes(abs(points), abs(followers.y_origin)[:, None])
+    allowed = tolerances.simplex_tolerances(x.dtype).boundary * near
+    allowed += tolerances.CANCELLATION[x.dtype.itemsize] * far
+    return ((rows(x, y) > allowed) & (in_y > 0)).any(2)

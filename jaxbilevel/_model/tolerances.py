@@ -88,7 +88,7 @@ CANCELLATION = {8: 1e-15, 4: 6e-8}
 """The share of a large term that may be rounding error, by the bytes of a float. In float32 it is
 half a unit in the last place, since the shift that cancels such terms is made in float64."""
 
-EDGE_ERROR = 1e-5
+EDGE_ERROR = 2e-5
 """In float32, an updated basis inverse whose residual is larger is computed afresh."""
 
 SINGULAR_EDGES = 1e-2

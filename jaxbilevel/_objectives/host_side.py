@@ -117,7 +117,7 @@ class Host:
         """`N⁻¹ v` or `N⁻ᵀ v` for each scenario. Equal bases are factorised once."""
         solutions = np.zeros(vectors.shape)
         users: dict[bytes, list[int]] = {}
-        for scenario in np.flatnonzero(solved):
+        for scenario in np.flatnonzero(solved).tolist():
             users.setdefault(bases[scenario].tobytes(), []).append(scenario)
         for scenarios in users.values():
             factors = SparseBasis(self.normals[bases[scenarios[0]]])

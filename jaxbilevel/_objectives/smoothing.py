@@ -20,9 +20,9 @@ from jaxbilevel._model.arrays import (
 )
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem, check_problem, follower_sign, leader_sign
-from jaxbilevel._model.scenarios import Scenarios
+from jaxbilevel._model.sample import Sample
+from jaxbilevel._model.scenarios import RANKS, Scenarios
 from jaxbilevel._objectives.smoothed_follower import Smoothed, SmoothedFollower
-from jaxbilevel._objectives.sources import changed_fields
 
 
 @jax.tree_util.register_dataclass
@@ -94,7 +94,7 @@ def smoothed_objective(
         )
     check_range("regulariser", regulariser, 0, np.inf, strict=True)
     sample = as_sample(problem, costs, weights)
-    if others := changed_fields(problem, sample):
+    if others := _changed_fields(problem, sample):
         raise InputError(
             f"smoothed_objective takes random costs alone, but the scenarios also give "
             f"{' and '.join(others)}. Use objective, whose gradient reaches those data."
@@ -102,6 +102,18 @@ def smoothed_objective(
     costs = namespace(sample.c).broadcast_to(sample.c, (sample.size, problem.ny))
     _follower(problem, float(regulariser))  # so that a missing extra shows here
     return SmoothedObjective(costs, sample.weights, float(regulariser), problem)
+
+
+def _changed_fields(problem: Problem, sample: Sample) -> list[str]:
+    """The fields besides the cost in which the sample may differ from a problem on the host."""
+
+    def is_own(field: str) -> bool:
+        array = getattr(sample, field)
+        if array is None:
+            return True
+        return not is_traced(array) and bool((array == getattr(problem, field)[None]).all())
+
+    return [field for field in RANKS if field != "c" and not is_own(field)]
 
 
 @functools.lru_cache(maxsize=16)

@@ -18,7 +18,6 @@ from jaxbilevel._model.arrays import is_traced
 from jaxbilevel._model.matrices import Matrix, is_sparse
 from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.sample import Sample
-from jaxbilevel._model.scenarios import RANKS
 from jaxbilevel._model.ties import Ties
 from jaxbilevel._objectives.hosted import Hosted
 
@@ -27,10 +26,22 @@ _SPARSE_DENSITY = 0.1
 
 def solving_source(problem: Problem, sample: Sample, ties: Ties) -> Solved | Hosted:
     """What θ calls to solve every scenario at a point."""
-    followers = kernel_followers(problem, sample, ties, own=sample.varying(), coupled=True)
+    own = sample.varying()
+    followers = kernel_followers(problem, sample, ties, own=own, coupled=True)
     if followers is None:
         return Hosted.of(problem, sample, ties, coupled=True)
+    if followers.n_coupling and _rows_link_blocks(problem, followers):
+        apart = kernel_followers(problem, sample, ties, own=own, coupled=False)
+        if apart is not None:
+            return Solved.of(problem, sample, apart, linked=followers)
     return Solved.of(problem, sample, followers)
+
+
+def _rows_link_blocks(problem: Problem, linked: Followers) -> bool:
+    """Whether the coupling rows make the widest block more than twice as wide."""
+    apart = stacks_of(follower_matrix(problem, np.zeros(0, int)))
+    widest = max(stack.columns.shape[1] for stack in apart)
+    return max(stack.columns.shape[1] for stack in linked.stacks) > 2 * widest + 1
 
 
 def kernel_followers(
@@ -55,18 +66,6 @@ def kernel_followers(
     return scaled_followers(problem, sample, ties, own=own, B=B, stacks=stacks, coupling=coupling)
 
 
-def changed_fields(problem: Problem, sample: Sample) -> list[str]:
-    """The fields besides the cost in which the sample may differ from a problem on the host."""
-
-    def is_own(field: str) -> bool:
-        array = getattr(sample, field)
-        if array is None:
-            return True
-        return not is_traced(array) and bool((array == getattr(problem, field)[None]).all())
-
-    return [field for field in RANKS if field != "c" and not is_own(field)]
-
-
 def _is_large(stacks: list[Stack], nx: int) -> bool:
     shapes = [(*rows.shape, columns.shape[1]) for rows, columns in stacks]
     entries = sum(blocks * (m + n + nx) * (n + nx) for blocks, m, n in shapes)
@@ -76,7 +75,7 @@ def _is_large(stacks: list[Stack], nx: int) -> bool:
 
 def _is_dense(B: Matrix, problem: Problem) -> bool:
     """Whether sparse algebra would gain nothing, and dense algebra has room."""
-    nonzeros = B.nnz if is_sparse(B) else np.count_nonzero(B)
+    nonzeros = B.nnz if is_sparse(B) else int(np.count_nonzero(B))
     variables = problem.nx + problem.ny
     return (
         nonzeros > _SPARSE_DENSITY * math.prod(B.shape)

@@ -75,23 +75,32 @@ def test_blocks_of_unequal_size_give_the_answers_bases_and_slopes_of_the_whole()
     assert run(np.array([0.6, -0.6]), cold.basis)[0].status == jb.ResponseStatus.INFEASIBLE.value
 
 
-def test_theta_and_prices_of_many_followers_with_a_coupling_row_that_links_them():
-    problem, costs = households([6] * 5)
+def test_a_coupling_row_that_links_many_followers():
+    problem, costs = households([6] * 4)
     points = np.array([[0.2, -0.1], [-0.3, 0.1], [0.4, -0.5]])
     loads = [max(oracles.follower(problem, x, c)[1].sum() for c in costs) for x in points]
-    problem = problem.replace(B_leader=np.ones((1, problem.ny)), b_leader=[np.mean(loads)])
-
-    @quick_jit
-    def run(points):
-        theta = jb.objective(problem, costs, max_pieces=0)
-        return jax.vmap(theta)(points), jb.outcomes(problem, costs, points[0])
-
-    values, found = run(points)
-    expected = [oracles.theta(problem, x, costs) for x in points]
+    total = np.ones((1, problem.ny))
+    capped = problem.replace(B_leader=total, b_leader=[np.mean(loads)])
+    expected = [oracles.theta(capped, x, costs) for x in points]
     assert np.isfinite(expected).any() and np.isinf(expected).any()
-    np.testing.assert_allclose(values, expected, atol=1e-9)
-    exact = jb.outcomes(problem, costs, points[0])
-    np.testing.assert_allclose(found.prices, exact.prices, atol=1e-8)
+    run = quick_jit(lambda theta: jax.vmap(theta)(points))
+    np.testing.assert_allclose(run(jb.objective(capped, costs, max_pieces=0)), expected, atol=1e-9)
+
+    # With no cost every y is optimal, and the leader takes the largest total that its row allows.
+    tied = problem.replace(d_y=-total[0], B_leader=total, b_leader=[0.5])
+    found = run(jb.objective(tied, 0 * costs, max_pieces=0))
+    np.testing.assert_allclose(found, points @ problem.d_x - 0.5, atol=1e-9)
+
+
+def test_prices_of_many_followers():
+    problem, costs = households([6] * 3)
+    x = np.array([0.2, -0.1])
+    found = quick_jit(lambda x: jb.outcomes(problem, costs, x))(x)
+    for c, prices in zip(costs, found.prices, strict=True):
+        rows = (problem.B, problem.b - problem.A @ x, problem.B_eq, -problem.A_eq @ x)
+        lp = linprog(c, *rows, (-1, 1))
+        expected = np.append(lp.ineqlin.marginals, lp.eqlin.marginals)
+        np.testing.assert_allclose(prices, expected, atol=1e-8)
 
 
 def storage(hours):
