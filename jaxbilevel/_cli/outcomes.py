@@ -14,7 +14,6 @@ from jaxbilevel._cli.report import Line, number
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.outcomes import Outcomes, table_rows, titles
 from jaxbilevel._model.problem import Problem
-from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.ties import Ties
 
 Cell = int | float | str | None
@@ -32,13 +31,6 @@ def check_options(options: Options) -> None:
     refuse(options, "exact", "has no scenarios for --outcomes to list. Leave one of them out.")
     if Path(options["outcomes"]).suffix.lower() in _OTHER_FORMATS:
         raise InputError(f"--outcomes writes CSV, so {options['outcomes']} should end in .csv.")
-
-
-def of_solution(problem: Problem, costs: CostSource, solution: Solution) -> Outcomes:
-    """The outcomes at the decision of a solve."""
-    from jaxbilevel._objectives.answers import outcomes_at
-
-    return outcomes_at(problem, costs.sample(problem), solution.x, solution.ties)
 
 
 def summary_fields(outcomes: Outcomes) -> dict[str, object]:

@@ -70,7 +70,7 @@ def solve(path: str, **options: Any) -> Exit:
     result = _Result(problem.name or Path(path).name, problem, costs, solution, options)
     if math.isfinite(solution.value) and not costs.is_random:
         with result.step("The outcomes are missing."):
-            found = outcomes.of_solution(problem, costs, solution)
+            found = solution.outcomes
             result.add(outcomes.summary_fields(found), outcomes.summary_lines(problem, found))
             if options["outcomes"] is not None:
                 with uninterrupted():
