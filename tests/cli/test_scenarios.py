@@ -134,8 +134,8 @@ def test_info_shows_what_is_random(cli):
 
 
 def test_info_keeps_a_large_problem_sparse(cli, monkeypatch):
-    monkeypatch.setattr("jaxbilevel._model.limits.MAX_COST_ENTRIES", 100_000)  # to make dense
-    n = 2_000
+    monkeypatch.setattr("jaxbilevel._model.limits.MAX_COST_ENTRIES", 10**7)  # the most made dense
+    n = 8_000
     pairs = csr_array(eye_array(n) + eye_array(n, k=1))[::2]
     rows = {"A": -np.ones((n // 2, 1)), "B": pairs, "b": np.zeros(n // 2)}
     bounds = {"x_bounds": (0, 1), "y_bounds": (0, 1)}
