@@ -75,7 +75,7 @@ def compiled_solver_answers():
     with (
         mock.patch.object(regions, "_TESTS_TO_COMPILE", 0),
         mock.patch.object(dense, "run_simplex", lambda *a, **_: run_simplex(*a, compiled=True)),
-        mock.patch.object(devices, "_on_devices", wraps=devices._on_devices) as placed,
+        mock.patch.object(devices, "_compiled", wraps=devices._compiled) as placed,
     ):
         answers = solver_answers()
     calls = [call.args for call in placed.call_args_list]

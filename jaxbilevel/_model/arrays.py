@@ -90,12 +90,6 @@ def without_gradient(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
-def concatenated(arrays: list[Array], axis: int) -> Array:
-    """Concatenate arrays of mixed origin and precision."""
-    xp = namespace(arrays)
-    return xp.concatenate([xp.asarray(array, float) for array in arrays], axis=axis)
-
-
 def as_point(field: str, value: ArrayLike, n: int) -> Float[Array, " n"]:
     """One argument of a traceable function. Its shape is checked, and its values are not."""
     try:
