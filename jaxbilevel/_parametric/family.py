@@ -22,7 +22,7 @@ from jaxbilevel._linear.forms import Forms
 from jaxbilevel._linear.scaling import unit_max
 from jaxbilevel._lp.dense import DenseEngine
 from jaxbilevel._lp.engine import Engine, Lanes
-from jaxbilevel._model.matrices import Matrix, is_sparse
+from jaxbilevel._model.matrices import Matrix, is_sparse, to_sparse
 from jaxbilevel._runtime import policy
 
 
@@ -98,9 +98,10 @@ class Family:
         self.coupling_y = self._matrices(lambda program: program.coupling.of_y, n_coupling)
 
     def _matrices(self, matrix_of: Callable[[Program], Matrix], m: int) -> Matrix:
-        """A dense stack with one matrix per program, or the one sparse matrix."""
+        """A dense stack with one matrix per program, or the one sparse matrix, which may be empty."""
         if self.is_sparse:
-            return matrix_of(self.programs[0])
+            matrix = matrix_of(self.programs[0])
+            return matrix if matrix.shape[0] == m else to_sparse(np.zeros((m, self.n)))
         stack = np.zeros((len(self.programs), m, self.n))
         for padded, program in zip(stack, self.programs, strict=True):
             matrix = matrix_of(program)
@@ -163,6 +164,11 @@ class Family:
         expected: float = 0,
     ) -> Vertices:
         """The optimal vertex of each term at its x. `expected` lanes are foreseen in all."""
+        if self.is_sparse and (np.diff(term) < 0).any():
+            # HiGHS starts from its last basis, and another x is far closer than another scenario.
+            order = np.argsort(term, kind="stable")
+            in_order = self.solve(term[order], x[order])
+            return Vertices(*(array[np.argsort(order)] for array in in_order))
         entries = self.m * (self.nx + 1) * (len(self.limits) > 1) + self.m + 5 * self.n
         found = [
             self.engine.solve(self._lanes(term[part], x[part]), expected=max(expected, len(term)))
