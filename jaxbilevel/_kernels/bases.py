@@ -142,7 +142,8 @@ def walls_of(
     size = xp.maximum(size, 1)
     slope = slack[..., :-2]
     constant = slack[..., -2]
-    length = xp.sqrt(xp.einsum("brx,brx->br", slope, slope))
+    precision = {} if xp is np else {"precision": "highest"}
+    length = xp.sqrt(xp.einsum("brx,brx->br", slope, slope, **precision))
     level = idle | (length <= tolerances.ZERO * size[:, :-2].max(1, keepdims=True))
     zero = level & ~idle & (abs(constant) <= tolerances.FEASIBILITY * size[:, -2:-1])
     factor = 1 / xp.where(level, np.inf, length)

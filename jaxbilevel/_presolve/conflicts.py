@@ -23,7 +23,9 @@ def explain_infeasibility(
     problem: Problem, sample: Sample, numbers: Int[np.ndarray, " scenarios"], error: InfeasibleError
 ) -> InfeasibleError:
     """The presolve's error, or one that names scenarios by their `numbers` if they are to blame."""
-    if not sample.varying(POLYHEDRON_FIELDS) or not _leader_alone_is_feasible(problem, sample):
+    # Where weightless scenarios have left only one, its data no longer look random.
+    is_random = sample.varying(POLYHEDRON_FIELDS) or (sample.size == 1 and numbers[0] > 0)
+    if not is_random or not _leader_alone_is_feasible(problem, sample):
         return error
     conflict: list[int] = []
     candidates = sample.size
