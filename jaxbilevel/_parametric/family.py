@@ -98,7 +98,7 @@ class Family:
         self.coupling_y = self._matrices(lambda program: program.coupling.of_y, n_coupling)
 
     def _matrices(self, matrix_of: Callable[[Program], Matrix], m: int) -> Matrix:
-        """A dense stack with one matrix per program, or the one sparse matrix, which may be empty."""
+        """A dense stack with one matrix per program, or the one sparse matrix, with m rows."""
         if self.is_sparse:
             matrix = matrix_of(self.programs[0])
             return matrix if matrix.shape[0] == m else to_sparse(np.zeros((m, self.n)))
