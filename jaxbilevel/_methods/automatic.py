@@ -20,6 +20,10 @@ class Automatic(Method):
     _name = "auto"
     _features = frozenset(FEATURES)
     _seeks_proof = True
+    _takes_open_sets = True
+
+    def _budget(self) -> float:
+        return BUDGET_SECONDS
 
     def _run(self, task: Task) -> None:
         monitor = task.monitor

@@ -60,6 +60,7 @@ class LocalSearch(Method):
 
     _name = "local-search"
     _features = frozenset({"risk", "coupling", "integers", "polyhedra"})
+    _takes_open_sets = True
 
     def __post_init__(self) -> None:
         check_count("starts", self.starts)

@@ -1,7 +1,10 @@
 """The errors that the library raises, and its warning."""
 
 import importlib
+from collections.abc import Sequence
 from types import ModuleType
+
+from jaxbilevel._model.text import listed
 
 
 class BilevelError(Exception):
@@ -38,6 +41,19 @@ class MissingExtraError(BilevelError, ImportError):
 
 class BilevelWarning(UserWarning):
     """The result stands, but something about it needs the user's attention."""
+
+
+def ray_error(direction: Sequence[float], names: Sequence[str]) -> UnboundedError:
+    """The error for a ray of the bilevel problem, along which x moves in this direction."""
+    moves = [
+        f"{name} {'rises' if step > 0 else 'falls'}"
+        for name, step in zip(names, direction, strict=True)
+        if step
+    ]
+    return UnboundedError(
+        "The problem is unbounded: from a feasible decision, the leader's objective improves "
+        f"without limit as {listed(moves)}. Variables are free by default: set x_bounds."
+    )
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -110,6 +110,13 @@ just outside the feasible set."""
 STRAINING_RATIO = 1e5
 """A small problem whose numbers differ by this factor is also solved in rational arithmetic."""
 
+EXTERIOR = 2e-8
+"""Beyond a trial box, a loss that falls by less than this share of its size over the box's radius
+counts as flat, as a reduced cost does for an LP."""
+
+WIDE_LEADER = 1e5
+"""A leader's range of more scaled units is first searched in a trial box."""
+
 WIDEST_LEADER = 1e7
 """Across a leader's range of more scaled units, details of size one are lost in the tolerances."""
 

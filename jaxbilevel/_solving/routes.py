@@ -1,34 +1,106 @@
 """Which ways to an answer a job takes.
 
-Every job first goes to its method, in floating point and within a box. A method that seeks a proof
-has two more routes: one for a leader's set that no box holds, and one in rational arithmetic.
+Every job first goes to its method, in floating point, on the leader's own set. A sample's job has
+more routes if that set is open, or if a method that seeks a proof has ended without one:
+
+1. a small problem is solved in rational arithmetic, as it also is if its numbers strain floats;
+2. an open or very wide set is solved in trial boxes;
+3. a problem of moderate size that is still in doubt goes to the search by complementarity.
 """
 
+import dataclasses
+import functools
+import math
 from collections.abc import Sequence
 
-from jaxbilevel._methods.common.task import Job, Method
+from jaxbilevel._methods.common.task import Job, Method, Task
+from jaxbilevel._methods.tree.branch_and_bound import BranchAndBound
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.errors import InfeasibleError
+from jaxbilevel._model.errors import InfeasibleError, InputError, OpenSetError, UnboundedError
 from jaxbilevel._model.problem import has_box
 from jaxbilevel._model.sample import Sample
-from jaxbilevel._solving.rational import deserves_exact_search, solve_exactly
+from jaxbilevel._model.solution import Solution, Status
+from jaxbilevel._solving import rational
 from jaxbilevel._solving.running import Result, run_jobs
 
 
 def solve_jobs(jobs: Sequence[Job], method: Method) -> dict[Job, Result]:
     """The result of each job."""
-    results = run_jobs(jobs, method)
-    gap = getattr(method, "gap", tolerances.GAP)
+    results = run_jobs(jobs, method, functools.partial(_is_too_wide, method))
+    interrupted = any(map(_was_interrupted, results.values()))
     for job in jobs:
         result = results[job]
-        seeks_proof = method._seeks_proof and isinstance(job.objective, Sample)
-        if seeks_proof and deserves_exact_search(job, result, gap):
-            if len(jobs) > 1:
-                job.monitor.restart(1)
-            result = solve_exactly(job, result)
+        if method._takes_open_sets and isinstance(job.objective, Sample) and not interrupted:
+            result = _second_opinion(job, method, result, alone=len(jobs) == 1)
+            interrupted = _was_interrupted(result)
         if isinstance(result, InfeasibleError) and has_box(job.problem):
             result = InfeasibleError(
                 f"{result} The bounds that box added may be the cause: leave the box out."
             )
         results[job] = result
     return results
+
+
+def _is_too_wide(method: Method, task: Task) -> bool:
+    return (
+        task.instance.widths.max() > tolerances.WIDE_LEADER
+        and method._takes_open_sets
+        and isinstance(task.job.objective, Sample)
+        and not rational.is_quick(task.job)
+    )
+
+
+def _second_opinion(job: Job, method: Method, result: Result, *, alone: bool) -> Result:
+    is_open = isinstance(result, OpenSetError)
+    failed = _in_doubt(result, method)
+    checks = method._seeks_proof and _is_an_answer(result) and rational.strains_floats(job)
+    if not (failed or checks):
+        return result
+    monitor = job.monitor
+    if not alone:
+        monitor.restart(1)
+    has_limit = math.isfinite(monitor.deadline)
+    deadline = monitor.deadline if has_limit else monitor.started + method._budget()
+
+    quick = method._seeks_proof and rational.is_quick(job)
+    if quick:
+        result = rational.solve_by_complementarity(job, result, deadline, exact=True)
+    if failed and _in_doubt(result, method):
+        from jaxbilevel._solving.trial_boxes import solve_in_trial_boxes
+
+        result = solve_in_trial_boxes(job, method, result, deadline)
+    if method._seeks_proof and not quick and _in_doubt(result, method):
+        if rational.is_within_reach(job, exact=True):
+            result = rational.solve_by_complementarity(job, result, deadline, exact=True)
+        elif is_open and rational.is_within_reach(job, exact=False):
+            result = rational.solve_by_complementarity(job, result, deadline, exact=False)
+    if isinstance(result, Solution) and result.status is Status.TIME_LIMIT and not has_limit:
+        message = f"The default budget of {method._budget():g} s ran out. {result.message}"
+        return dataclasses.replace(result, status=Status.FEASIBLE, message=message.strip())
+    return result
+
+
+def _in_doubt(result: Result, method: Method) -> bool:
+    """Whether other means might give what the method was asked for and has not given."""
+    if isinstance(result, OpenSetError):
+        return True
+    if not method._seeks_proof or isinstance(result, InputError | InfeasibleError | UnboundedError):
+        return False
+    if not isinstance(result, Solution):
+        return True
+    # A tree that has handed over to the local search lacked room or time, and not precision.
+    return (
+        result.status is Status.FEASIBLE
+        and result.method == BranchAndBound._name
+        and result.gap > getattr(method, "gap", tolerances.GAP)
+    )
+
+
+def _is_an_answer(result: Result) -> bool:
+    if isinstance(result, Solution):
+        return result.status in (Status.OPTIMAL, Status.FEASIBLE)
+    return not isinstance(result, InputError)
+
+
+def _was_interrupted(result: Result) -> bool:
+    return isinstance(result, Solution) and result.status is Status.INTERRUPTED

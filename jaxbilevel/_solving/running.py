@@ -19,7 +19,7 @@ from jaxbilevel._methods.common.conditioning import explained, loss_terms
 from jaxbilevel._methods.common.high_point import with_first_bound
 from jaxbilevel._methods.common.task import Job, Method, Task, batch_key
 from jaxbilevel._model import clock
-from jaxbilevel._model.errors import BilevelError, InfeasibleError
+from jaxbilevel._model.errors import BilevelError, InfeasibleError, OpenSetError
 from jaxbilevel._model.sample import POLYHEDRON_FIELDS, Sample
 from jaxbilevel._model.solution import Solution, Status
 from jaxbilevel._parametric.families import check_bounded
@@ -34,22 +34,26 @@ T = TypeVar("T")
 Result = Solution | BilevelError
 
 _BATCH_EFFORT = 4_000_000
-_FIRST_ANSWER_SECONDS = 0.8
 _CONFIRMATION_SECONDS = 1.5
 
 
-def run_jobs(jobs: Sequence[Job], method: Method) -> dict[Job, Result]:
-    """The result of each job, from the method alone."""
+def run_jobs(
+    jobs: Sequence[Job], method: Method, is_too_wide: Callable[[Task], bool] = lambda _: False
+) -> dict[Job, Result]:
+    """The result of each job, from the method alone. A set that is too wide counts as open."""
     if not jobs:
         return {}
     if len(jobs) > 1:
         jobs[0].monitor.restart(len(jobs))
-    with clock.until(_first_answer_deadline(jobs[0])):
+    with clock.until(jobs[0].monitor.first_answer_deadline):
         prepared = stopped_by(functools.partial(_tasks, jobs))
     if isinstance(prepared, Status):
         return dict(
             zip(jobs, confirmed([Ending(job, prepared, None) for job in jobs]), strict=True)
         )
+    for job, task in prepared.items():
+        if isinstance(task, Task) and is_too_wide(task):
+            prepared[job] = OpenSetError("The leader's range is too wide. Tighten x_bounds.")
     results: dict[Job, Result] = {
         job: error for job, error in prepared.items() if isinstance(error, BilevelError)
     }
@@ -92,10 +96,6 @@ def attempt(work: Callable[[], T]) -> T | BilevelError:
         return work()
     except BilevelError as error:
         return error
-
-
-def _first_answer_deadline(job: Job) -> float:
-    return max(job.monitor.deadline, job.monitor.started + _FIRST_ANSWER_SECONDS)
 
 
 def _tasks(jobs: Sequence[Job]) -> dict[Job, Task | BilevelError]:
@@ -154,7 +154,7 @@ def _run_batch(
     ends: dict[Task, Status | BilevelError] = {}
 
     def together() -> Sequence[Task]:
-        with clock.until(_first_answer_deadline(batch[0].job)):
+        with clock.until(batch[0].monitor.first_answer_deadline):
             ends.update(_first_points(batch))
         if interrupted:
             raise KeyboardInterrupt
@@ -174,7 +174,7 @@ def _run_batch(
 
 def _run_alone(method: Method, task: Task, interrupted: bool) -> Status | BilevelError:
     def run() -> None:
-        with clock.until(_first_answer_deadline(task.job)):
+        with clock.until(task.monitor.first_answer_deadline):
             for error in _first_points([task]).values():
                 raise error
         if interrupted:

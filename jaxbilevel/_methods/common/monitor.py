@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._model import clock, tolerances
-from jaxbilevel._model.solution import Progress
+from jaxbilevel._model.solution import Progress, Solution
 
 _HISTORY_SECONDS = 0.05
+_FIRST_ANSWER_SECONDS = 0.8
 
 
 class Monitor:
@@ -54,6 +55,29 @@ class Monitor:
     def seconds(self) -> float:
         """The time since the solve began."""
         return time.perf_counter() - self.started
+
+    @property
+    def first_answer_deadline(self) -> float:
+        """The work that gives a first answer may run this far, however short the time limit is."""
+        return max(self.deadline, self.started + _FIRST_ANSWER_SECONDS)
+
+    def inner(self, deadline: float, report: Callable[["Monitor"], None] | None) -> "Monitor":
+        """A monitor on the same clock for a part of the work, which reports each change."""
+        inner = Monitor(self.sign, None, None if report is None else lambda _: report(inner))
+        inner.started = self.started
+        inner.deadline = deadline
+        return inner
+
+    def settle(self, solution: Solution, bound: float) -> None:
+        """Replace the findings by a solution of a part of the work, and a bound for the whole."""
+        self.x = solution.x
+        self.y = None
+        self.value = self.sign * solution.value
+        self.bound = bound
+        self.method = solution.method
+        self.message = solution.message
+        self.warnings = list(solution.warnings)
+        self.details = solution.details
 
     def proved(self, gap: float = tolerances.GAP) -> bool:
         """Whether the value is within `gap` of the bound."""

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar
 
@@ -139,6 +140,13 @@ class Method(abc.ABC):
     _needs_key: ClassVar[bool] = False
     _seeks_proof: ClassVar[bool] = False
     """Whether `solve` should turn to other means where the floating-point tree cannot prove."""
+
+    _takes_open_sets: ClassVar[bool] = False
+    """Whether `solve` may run it in trial boxes, if no box holds the leader's set."""
+
+    def _budget(self) -> float:
+        """The seconds that it allows itself when it has no time limit."""
+        return math.inf
 
     @abc.abstractmethod
     def _run(self, task: Task) -> None: ...

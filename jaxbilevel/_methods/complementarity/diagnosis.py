@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxbilevel._lp.highs import Verdict
-from jaxbilevel._methods.complementarity.arithmetic import Arithmetic, Vector
+from jaxbilevel._methods.complementarity.arithmetic import Arithmetic
 from jaxbilevel._methods.complementarity.evaluation import Follower
 from jaxbilevel._methods.complementarity.levels import Levels
 from jaxbilevel._methods.complementarity.relaxation import Relaxation
 from jaxbilevel._methods.complementarity.tree import Tree
 from jaxbilevel._model.errors import InfeasibleError, UnboundedError
-
-_MOST_LISTED = 8
+from jaxbilevel._model.text import listed
 
 
 def check_followers(
@@ -41,16 +40,6 @@ def check_followers(
     )
 
 
-def ray_error(direction: Vector, names: Sequence[str], arithmetic: Arithmetic) -> UnboundedError:
-    """The error for a ray of the bilevel problem, along which x moves in this direction."""
-    moving = np.flatnonzero(abs(direction) > arithmetic.slack * abs(direction).max(initial=0))
-    moves = [f"{names[j]} {'rises' if direction[j] > 0 else 'falls'}" for j in moving.tolist()]
-    return UnboundedError(
-        "The problem is unbounded: from a feasible decision, the leader's objective improves "
-        f"without limit as {_listed(moves)}. Variables are free by default: set x_bounds."
-    )
-
-
 def infeasible_error(
     levels: Levels, arithmetic: Arithmetic, numbers: Sequence[int]
 ) -> InfeasibleError:
@@ -69,15 +58,15 @@ def infeasible_error(
     elif not conflict:
         cause = "the leader's own rows and bounds contradict each other. Check them."
     else:
-        listed = _listed([str(numbers[levels.scenarios[s].position]) for s in conflict])
+        named = listed([str(numbers[levels.scenarios[s].position]) for s in conflict])
         if len(conflict) == 1:
             cause = (
                 f"no x within the leader's rows and bounds leaves the follower a feasible y in "
-                f"scenario {listed} (counting from 0). Check the rows and bounds."
+                f"scenario {named} (counting from 0). Check the rows and bounds."
             )
         else:
             cause = (
-                f"scenarios {listed} (counting from 0) conflict, as no x leaves the follower a "
+                f"scenarios {named} (counting from 0) conflict, as no x leaves the follower a "
                 "feasible y in all of them. Drop one, or let the follower miss its rows at a cost."
             )
     return InfeasibleError(f"The problem is infeasible: {cause}")
@@ -99,9 +88,3 @@ def _conflicting_scenarios(levels: Levels, arithmetic: Arithmetic) -> list[int] 
         else:
             needed.append(copy.scenario)
     return sorted(needed)
-
-
-def _listed(items: list[str]) -> str:
-    if len(items) > _MOST_LISTED:
-        items = [*items[:_MOST_LISTED], f"{len(items) - _MOST_LISTED:,} more"]
-    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)

@@ -22,6 +22,7 @@ from jaxbilevel._methods.complementarity.levels import Levels, as_levels, distin
 from jaxbilevel._methods.complementarity.rescaling import choose_frame, in_frame, users_frame
 from jaxbilevel._methods.complementarity.tree import RayFound, Tree
 from jaxbilevel._model import tolerances
+from jaxbilevel._model.errors import ray_error
 from jaxbilevel._model.problem import Problem, is_coupling
 from jaxbilevel._model.risk import CVaR
 from jaxbilevel._model.sample import Sample
@@ -93,7 +94,8 @@ def search(
     try:
         best = tree.run()
     except RayFound as ray:
-        raise diagnosis.ray_error(ray.direction, problem.x_names, arithmetic) from None
+        moves = abs(ray.direction) > arithmetic.slack * abs(ray.direction).max(initial=0)
+        raise ray_error(np.where(moves, ray.direction, 0).tolist(), problem.x_names) from None
     if best is None:
         raise diagnosis.infeasible_error(levels, arithmetic, numbers)
     x, loss, y = in_users_terms(best)

@@ -63,6 +63,7 @@ class BranchAndBound(Method):
     _name = "branch-and-bound"
     _features = frozenset({"risk", "coupling", "integers", "polyhedra"})
     _seeks_proof = True
+    _takes_open_sets = True
 
     def __post_init__(self) -> None:
         check_range("gap", self.gap, 0, math.inf)
