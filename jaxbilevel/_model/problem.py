@@ -350,6 +350,14 @@ def has_box(problem: Problem) -> bool:
     return bool(problem._boxed)
 
 
+def without_box(problem: Problem) -> Problem:
+    """The problem as it was before `Problem.with_box`."""
+    bounds = {field: np.array(getattr(problem, field)) for field in ("x_bounds", "y_bounds")}
+    for field, i, side in problem._boxed:
+        bounds[field][i, side] = np.inf if side else -np.inf
+    return problem.replace(**bounds)
+
+
 def active_box_bounds(
     problem: Problem, x: Float[Array, " nx"], y: Float[Array, "scenarios ny"], tolerance: float
 ) -> list[str]:

@@ -17,10 +17,10 @@ from jaxbilevel._methods.common.task import Job, Method, Task
 from jaxbilevel._methods.tree.branch_and_bound import BranchAndBound
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import InfeasibleError, InputError, OpenSetError, UnboundedError
-from jaxbilevel._model.problem import has_box
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.solution import Solution, Status
 from jaxbilevel._solving import rational
+from jaxbilevel._solving.box_check import unboxed_job, with_box_remarks
 from jaxbilevel._solving.running import Result, run_jobs
 
 
@@ -33,11 +33,9 @@ def solve_jobs(jobs: Sequence[Job], method: Method) -> dict[Job, Result]:
         if method._takes_open_sets and isinstance(job.objective, Sample) and not interrupted:
             result = _second_opinion(job, method, result, alone=len(jobs) == 1)
             interrupted = _was_interrupted(result)
-        if isinstance(result, InfeasibleError) and has_box(job.problem):
-            result = InfeasibleError(
-                f"{result} The bounds that box added may be the cause: leave the box out."
-            )
-        results[job] = result
+        unboxed = None if interrupted else unboxed_job(job, result)
+        without = None if unboxed is None else solve_jobs([unboxed], BranchAndBound())[unboxed]
+        results[job] = with_box_remarks(job, result, without)
     return results
 
 

@@ -8,7 +8,8 @@ import reference
 import jaxbilevel as jb
 from jaxbilevel._lp import highs
 from jaxbilevel._methods import enumeration
-from jaxbilevel._methods.common.monitor import Monitor, TimeUp
+from jaxbilevel._methods.common.monitor import Monitor
+from jaxbilevel._model.clock import TimeUp
 
 DIAMOND, BOTH_WAYS = jb.instances.diamond(), [[1.0], [-1.0]]
 CUT_DIAMOND = jb.instances.cut_diamond(3).replace(
