@@ -145,7 +145,7 @@ def _check_complete(
 ) -> None:
     """Refuse unknown titles, unless all variables are named, and entries that have no value."""
     axis = catalogue.variables
-    given = {m.entry.index[0] for m in matches.values() if m.entry.field == catalogue.bare}
+    given = {m.entry.place[0] for m in matches.values() if m.entry.field == catalogue.bare}
     missing = [name for position, name in enumerate(axis.names) if position not in given]
     addressed = any(match.addressed for match in matches.values())
     unknown = [sheet.titles[k] for k in others]

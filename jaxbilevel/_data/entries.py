@@ -15,10 +15,10 @@ from jaxbilevel._model.scenarios import Scenarios
 
 
 class Entry(NamedTuple):
-    """One number of a problem: `getattr(problem, field)[index]`."""
+    """One number of a problem: `getattr(problem, field)[place]`."""
 
     field: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
 
 
 def assemble(
@@ -34,7 +34,7 @@ def assemble(
     arrays = {}
     for field, own_columns in columns.items():
         array = _repeated(problem, field, len(values))
-        indices = np.array([entries[column].index for column in own_columns])
+        indices = np.array([entries[column].place for column in own_columns])
         array[:, *indices.T] = values[:, own_columns]
         arrays[field] = array
     if "y_bounds" in arrays:

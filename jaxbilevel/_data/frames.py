@@ -71,9 +71,9 @@ def _field_by_name(problem: Problem, field: str, titles: tuple[str, ...], array:
         raise InputError(f"{titles[weight_column]!r} is no entry of it. Pass that as weights=.")
     sources = np.full(size, -1)
     for k, match in matches.items():
-        if match.entry != Entry(field, match.entry.index[:1]):
+        if match.entry != Entry(field, match.entry.place[:1]):
             raise InputError(f"{titles[k]!r} is no entry of it. Use load_scenarios for this frame.")
-        sources[match.entry.index] = k
+        sources[match.entry.place] = k
     ordered = array[..., sources]
     if ordered.ndim == 2 and not is_traced(ordered):
         kept = scenario_rows(sheet, [], np.asarray(ordered), None, are_points=False)

@@ -23,7 +23,7 @@ def paraphrased(
 ) -> dict[int, Match]:
     """Columns among `others` for all the variables that `matches` lacks, or none."""
     names = catalogue.variables.names
-    missing = set(range(len(names))) - {match.entry.index[0] for match in matches.values()}
+    missing = set(range(len(names))) - {match.entry.place[0] for match in matches.values()}
     if not missing or not others:
         return {}
     positions = _positions(names)

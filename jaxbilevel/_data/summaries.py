@@ -54,8 +54,8 @@ def scenario_rows(
     are_points: bool,
 ) -> Bool[np.ndarray, " rows"]:
     """Which rows are not summaries. Cells that are not numbers are NaN here."""
-    labels = [sheet.columns[k] for k in label_columns]
-    labels = [column for column in labels if not isinstance(column, np.ndarray)]
+    columns = (sheet.columns[k] for k in label_columns)
+    labels = [column for column in columns if not isinstance(column, np.ndarray)]
     # Columns that vary tell most, and a few hundred of them tell enough.
     with np.errstate(all="ignore"):
         varying = np.argsort((values == values[0]).all(axis=0), kind="stable")
@@ -73,7 +73,7 @@ def scenario_rows(
 
 
 def _claims(labels: list[Sequence[str]]) -> dict[int, _Claim]:
-    claims = {}
+    claims: dict[int, _Claim] = {}
     for column in labels:
         kinds = [_kind(cell) for cell in column[:_SAMPLED_ROWS]]
         usual, n_usual = Counter(kinds).most_common(1)[0]

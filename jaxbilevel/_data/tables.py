@@ -33,7 +33,7 @@ class Table(NamedTuple):
 def as_table(sheet: Sheet, catalogue: Catalogue) -> Table:
     """A sheet with one column per variable, in the order of the catalogue."""
     entries, (values, weights) = _interpreted(sheet, catalogue)
-    return Table(values[:, np.argsort([entry.index[0] for entry in entries])], weights)
+    return Table(values[:, np.argsort([entry.place[0] for entry in entries])], weights)
 
 
 def as_table_scenarios(sheet: Sheet, catalogue: Catalogue) -> Scenarios:
@@ -97,7 +97,7 @@ def _warn_left_out(sheet: Sheet, labels: list[int], rows: list[int]) -> None:
 def _fill_no_limit(sheet: Sheet, k: int, bounds: Float[np.ndarray, " rows"], entry: Entry) -> None:
     for row in np.flatnonzero(np.isnan(bounds)).tolist():
         if folded(sheet.text(row, k)) in _NO_LIMIT:
-            bounds[row] = np.inf if entry.index[1] else -np.inf
+            bounds[row] = np.inf if entry.place[1] else -np.inf
 
 
 def _fill_fractions(sheet: Sheet, k: int, weights: Float[np.ndarray, " rows"]) -> None:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.chunks import chunk_size, take_rows
 from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._model.arrays import Array
 from jaxbilevel._model.tolerances import NEAR_ORIGIN, simplex_tolerances
 
 SLOTS_PER_TILE = 4

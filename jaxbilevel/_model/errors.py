@@ -6,6 +6,8 @@ from types import ModuleType
 
 from jaxbilevel._model.text import listed
 
+_BOX = "the missing bounds with --box 1000 (box=1000 in load)"
+
 
 class BilevelError(Exception):
     """The base of every error that jaxbilevel raises."""
@@ -52,7 +54,18 @@ def ray_error(direction: Sequence[float], names: Sequence[str]) -> UnboundedErro
     ]
     return UnboundedError(
         "The problem is unbounded: from a feasible decision, the leader's objective improves "
-        f"without limit as {listed(moves)}. Variables are free by default: set x_bounds."
+        f"without limit as {listed(moves)}. Variables are free by default: set x_bounds, or add "
+        f"{_BOX}."
+    )
+
+
+def unbounded_follower_error(scenarios: Sequence[int], what: str) -> UnboundedError:
+    """The error for scenarios, numbered as the user's, in which `what` has no limit."""
+    first, *others = scenarios
+    more = f" and {len(others):,} more" if others else ""
+    return UnboundedError(
+        f"The follower is unbounded in scenario {first} (counting from 0){more}: {what} has no "
+        f"limit. Variables are free by default: set y_bounds, add {_BOX}, or change the costs."
     )
 
 

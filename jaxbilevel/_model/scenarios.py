@@ -94,10 +94,11 @@ class Scenarios:
         if not is_traced(index):
             index = np.arange(len(self))[index]  # which raises past the end, unlike a JAX array
         stacked = _lengths(self._arrays())
-        arrays = (
-            array[index] if field in stacked else array for field, array in self._arrays().items()
-        )
-        return self.tree_unflatten(self._titles, list(arrays))
+        arrays = [
+            array if array is None or field not in stacked else array[index]
+            for field, array in self._arrays().items()
+        ]
+        return self.tree_unflatten(self._titles, arrays)
 
     def __iter__(self) -> Iterator["Scenarios"]:
         return (self[i] for i in range(len(self)))

@@ -66,7 +66,9 @@ class Bases:
         side[np.arange(len(basis))[:, None], variable] = np.where(basis >= m + n, 1.0, -1.0)
         free = np.argsort(side[:, :n] != 0, axis=1, kind="stable")[:, :k]
         row = np.where(is_row[:, :k], basis[:, :k], NO_CONSTRAINT)
-        return Layout(*(a.astype(np.int32) for a in (matrix, row, free)), side[:, :n])
+        return Layout(
+            matrix.astype(np.int32), row.astype(np.int32), free.astype(np.int32), side[:, :n]
+        )
 
     def _factorised(self) -> Float[np.ndarray, "factors k k"]:
         try:

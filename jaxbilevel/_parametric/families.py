@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._linear.keys import hashed
-from jaxbilevel._model.errors import SizeLimitError, UnboundedError
+from jaxbilevel._model.errors import SizeLimitError, unbounded_follower_error
 from jaxbilevel._parametric.family import Family, Program, shape_class
 from jaxbilevel._parametric.pieces import Pieces, joined
 from jaxbilevel._parametric.walk import Territory, list_pieces
@@ -72,10 +72,5 @@ def check_bounded(
     """Refuse an unbounded follower, naming the scenario by its number among the user's."""
     unbounded = np.flatnonzero((status == ResponseStatus.UNBOUNDED).any(0))
     if len(unbounded):
-        others = f" and {len(unbounded) - 1:,} more" if len(unbounded) > 1 else ""
-        raise UnboundedError(
-            f"The follower is unbounded in scenario {numbers[unbounded[0]]} (counting from 0)"
-            f"{others}: its cost, or the leader's outcome among its tied optima, has no limit. "
-            "Variables are free by default: set y_bounds, add the missing bounds with --box 1000 "
-            "(box=1000 in load), or change the costs."
-        )
+        what = "its cost, or the leader's outcome among its tied optima,"
+        raise unbounded_follower_error(numbers[unbounded].tolist(), what)

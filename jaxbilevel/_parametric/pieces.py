@@ -58,7 +58,8 @@ def joined(parts: Sequence[Pieces]) -> Pieces:
             fields[name] = np.ones(shape, arrays[0].dtype)
         start = 0
         for array in arrays:
-            fields[name][place[start : start + len(array)], *map(slice, array.shape[1:])] = array
+            corner = fields[name][:, *map(slice, array.shape[1:])]
+            corner[place[start : start + len(array)]] = array
             start += len(array)
     return Pieces(**fields)
 

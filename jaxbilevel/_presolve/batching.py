@@ -42,9 +42,10 @@ def run_together(jobs: Sequence[Steps[T]]) -> list[T | BilevelError]:
         answers = iter(_answers([call for calls in requests.values() for call in calls]))
         replies = {i: [next(answers) for _ in calls] for i, calls in requests.items()}
         for i, reply in list(replies.items()):
-            for error in (answer for answer in reply or () if isinstance(answer, BilevelError)):
-                results[i] = error
-                replies.pop(i, None)
+            for answer in reply or ():
+                if isinstance(answer, BilevelError):
+                    results[i] = answer
+                    replies.pop(i, None)
     return [results[i] for i in range(len(jobs))]
 
 
@@ -57,6 +58,7 @@ def _answers(calls: list[Call]) -> list:
     answers: list = [None] * len(calls)
     for group in grouped(range(len(calls)), kind):
         columns = zip(*(calls[i].arguments for i in group), strict=True)
+        found: Sequence[Arrays | BilevelError]
         try:
             found = list(zip(*calls[group[0]].function(*map(np.stack, columns)), strict=True))
         except BilevelError as error:

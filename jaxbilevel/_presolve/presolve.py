@@ -77,7 +77,7 @@ def _steps(
         nx = system.nx
         status, points = yield from probe.minimise(np.vstack([np.eye(nx), -np.eye(nx)]))
         if status.any():
-            raise _open_set(problem, system, status.reshape(2, nx).any(0))
+            raise _open_set(problem, system, (status[:nx] | status[nx:]) != 0)
         low = points[:nx].diagonal()
         high = points[nx:].diagonal()
         if x_shift is None and nx:

@@ -89,7 +89,8 @@ def _blocks(
         from scipy import sparse
 
         matrix = sparse.vstack([to_sparse(part) for part in of_y], format="csr")
-    blocks = find_blocks(*matrix.nonzero(), matrix.shape)
+    row, column = matrix.nonzero()
+    blocks = find_blocks(row, column, matrix.shape)
     if blocks.n_blocks > 1:
         moves = np.concatenate([maps[..., :-1].any((0, 2)) for maps in of_x])
         blocks = _with_constant_blocks_joined(blocks, moves)

@@ -47,19 +47,19 @@ class Ending:
 
 def solutions(endings: Sequence[Ending]) -> list[Solution | BilevelError]:
     """The solution of each job; an error takes its place."""
-    sampled = [
-        ending.job
+    decisions = {
+        ending.job: x
         for ending in endings
-        if ending.job.monitor.x is not None and isinstance(ending.job.objective, Sample)
-    ]
+        if (x := ending.job.monitor.x) is not None and isinstance(ending.job.objective, Sample)
+    }
     found: dict[Job, Answers] = {}
     try:
-        if len(sampled) > 1:
-            each = [(job.problem, job.sample, job.monitor.x) for job in sampled]
-            found = dict(zip(sampled, answers_together(each, sampled[0].ties), strict=True))
-        for job in sampled if len(sampled) == 1 else ():
-            monitor = job.monitor
-            found[job] = answers(job.problem, job.sample, monitor.x, job.ties, guess=monitor.y)
+        if len(decisions) > 1:
+            each = [(job.problem, job.sample, x) for job, x in decisions.items()]
+            found = dict(zip(decisions, answers_together(each, endings[0].job.ties), strict=True))
+        else:
+            for job, x in decisions.items():
+                found[job] = answers(job.problem, job.sample, x, job.ties, guess=job.monitor.y)
     except clock.TimeUp:
         pass
     results: list[Solution | BilevelError] = []

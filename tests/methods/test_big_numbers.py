@@ -51,7 +51,13 @@ def test_generous_bounds_are_solved(big):
 
 
 @pytest.mark.parametrize("big", [1e8, 1e10, 1e12])
-@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_a_very_wide_leader_is_proved(big):
+    solution = jb.solve(capacity(big, (2, big)), COSTS)
+    assert (solution.status, solution.value) == ("optimal", close_to(-4.2))
+
+
+@pytest.mark.parametrize("big", [1e8, 1e10, 1e12])
+@pytest.mark.parametrize("method", METHODS[1:], ids=repr)
 def test_a_leader_too_wide_is_named_and_gets_no_proof(big, method):
     problem = capacity(big, (2, big))
     (solution,) = jb.solve_many(problem, COSTS, method, key=jax.random.key(0))
@@ -88,12 +94,18 @@ def test_penalties_leave_the_small_costs_their_say(penalty):
 
 
 @pytest.mark.parametrize(
-    ("d_y", "cost", "text"),
-    [([-3, 1, 0], [-1, -1.01, 1e14], "follower's cost"), ([-6, 1, 1e14], [-1, -2, 5], "d_y")],
+    ("d_y", "cost", "text", "value"),
+    [
+        ([-3, 1, 0], [-1, -1.01, 1e14], "follower's cost", -2.4),
+        ([-6, 1, 1e14], [-1, -2, 5], "d_y", -8.4),
+    ],
 )
-def test_a_penalty_too_large_gets_no_proof(d_y, cost, text):
+def test_a_penalty_beyond_floats_is_proved_exactly_or_named(d_y, cost, text, value):
+    solution = jb.solve(with_slack(d_y), [cost])
+    assert (solution.status, solution.value) == ("optimal", close_to(value))
+    assert "rational" in solution.message
     with pytest.warns(jb.BilevelWarning, match=text):
-        solution = jb.solve(with_slack(d_y), [cost])
+        solution = jb.solve(with_slack(d_y), [cost], jb.LocalSearch())
     assert (solution.status, solution.bound) == ("feasible", -np.inf)
 
 

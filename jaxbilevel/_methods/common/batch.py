@@ -164,8 +164,10 @@ class Batch(Families):
     def _within_leader_rows(
         self, owner: Owners, points: Float[np.ndarray, "points nx"]
     ) -> Bool[np.ndarray, " points"]:
-        within = (excess_at(self.leader_rows[owner], points) <= tolerances.ACCEPTANCE).all(1)
-        return within & (abs(points) <= 1 + tolerances.FEASIBILITY).all(1)
+        excess = excess_at(self.leader_rows[owner], points).max(1, initial=0)
+        return (excess <= tolerances.ACCEPTANCE) & (
+            abs(points).max(1) <= 1 + tolerances.FEASIBILITY
+        )
 
     def _is_integral(self, points: Float[np.ndarray, "points nx"]) -> Bool[np.ndarray, " points"]:
         maps = self.tasks[0].instance.integer_maps

@@ -10,7 +10,7 @@ from jaxbilevel._methods.complementarity.evaluation import Follower
 from jaxbilevel._methods.complementarity.levels import Levels
 from jaxbilevel._methods.complementarity.relaxation import Relaxation
 from jaxbilevel._methods.complementarity.tree import Tree
-from jaxbilevel._model.errors import InfeasibleError, UnboundedError
+from jaxbilevel._model.errors import InfeasibleError, unbounded_follower_error
 from jaxbilevel._model.text import listed
 
 
@@ -31,12 +31,9 @@ def check_followers(
     asked = levels.without_coupling() if by_cost else levels.without_objective()
     if Tree(asked, arithmetic).run() is None:
         raise infeasible_error(levels, arithmetic, numbers)
-    first, *others = (numbers[levels.scenarios[s].position] for s in by_cost or unbounded)
-    more = f" and {len(others):,} more" if others else ""
-    what = "its cost" if by_cost else "the leader's outcome among its tied optima"
-    raise UnboundedError(
-        f"The follower is unbounded in scenario {first} (counting from 0){more}: {what} has no "
-        "limit. Variables are free by default: set y_bounds, or change the costs."
+    raise unbounded_follower_error(
+        [numbers[levels.scenarios[s].position] for s in by_cost or unbounded],
+        "its cost" if by_cost else "the leader's outcome among its tied optima",
     )
 
 

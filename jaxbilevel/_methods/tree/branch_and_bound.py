@@ -118,7 +118,7 @@ class BranchAndBound(Method):
             else:
                 if len(batch.tasks) == 1 and _has_few_pieces(tiling):
                     trees.append(Tree(batch, tiling, HullBound(tiling), self.gap, max_bytes))
-                    if not _hull_wins(*trees, batch.tasks[0]):
+                    if not _hull_wins(trees[0], trees[1], batch.tasks[0]):
                         trees.pop()
                 trees[-1].run()
         finally:

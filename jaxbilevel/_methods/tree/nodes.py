@@ -45,7 +45,7 @@ class Nodes:
     @property
     def nbytes(self) -> int:
         """The memory that the nodes take."""
-        arrays = (*self._per_node(), self.piece, *self.node_memory.values())
+        arrays = (*self._per_node().values(), self.piece, *self.node_memory.values())
         return sum(array.nbytes for array in (*arrays, *self.candidate_memory.values()))
 
     @property
@@ -114,21 +114,23 @@ class Nodes:
         for part in parts:
             if missing := width - part.cuts.shape[1]:
                 part.cuts = np.hstack([part.cuts, np.full((len(part), missing), NO_WALL)])
-        columns = zip(*((*part._per_node(), part.piece) for part in parts), strict=True)
-        nodes = Nodes(*map(np.concatenate, columns))
-        nodes.node_memory = _joined_memory([part.node_memory for part in parts])
-        nodes.candidate_memory = _joined_memory([part.candidate_memory for part in parts])
-        return nodes
+        return Nodes(
+            **_joined_memory([part._per_node() for part in parts]),
+            piece=np.concatenate([part.piece for part in parts]),
+            node_memory=_joined_memory([part.node_memory for part in parts]),
+            candidate_memory=_joined_memory([part.candidate_memory for part in parts]),
+        )
 
-    def _per_node(self) -> list[np.ndarray]:
-        return [getattr(self, field) for field in _PER_NODE]
+    def _per_node(self) -> Memory:
+        return {field: getattr(self, field) for field in _PER_NODE}
 
     def _copy(self, index: Int[np.ndarray, " k"], candidates: Int[np.ndarray, " j"]) -> "Nodes":
-        arrays = [array.take(index, 0) for array in self._per_node()]
-        nodes = Nodes(*arrays, self.piece[candidates])
-        nodes.node_memory = _taken(self.node_memory, index)
-        nodes.candidate_memory = _taken(self.candidate_memory, candidates)
-        return nodes
+        return Nodes(
+            **_taken(self._per_node(), index),
+            piece=self.piece[candidates],
+            node_memory=_taken(self.node_memory, index),
+            candidate_memory=_taken(self.candidate_memory, candidates),
+        )
 
 
 _PER_NODE = [field.name for field in dataclasses.fields(Nodes)][:-3]
