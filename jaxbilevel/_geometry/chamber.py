@@ -39,7 +39,9 @@ class Chamber:
         neighbours: tuple[int, ...] | None = None,
     ) -> None:
         """`hull` is an isometry from the coordinates of `shape` to the instance's x."""
-        self._polytope, self._shape, self._find_fiber = polytope, shape, fiber
+        self._polytope = polytope
+        self._shape = shape
+        self._find_fiber = fiber
         self._hull = np.eye(polytope.nx, polytope.nx + 1) if hull is None else hull
         self.neighbours = neighbours
 
@@ -70,7 +72,8 @@ class Chamber:
     @functools.cached_property
     def volume(self) -> float:
         """Its volume in its own dimension: a length for a segment, and 1 for a point."""
-        return volume_of(self._shape) * float(abs(np.linalg.qr(self._along)[1].diagonal().prod()))
+        stretch = abs(np.linalg.qr(self._along)[1].diagonal().prod())
+        return volume_of(self._shape) * float(stretch)
 
     @property
     def label(self) -> tuple[Face, ...]:
@@ -83,10 +86,12 @@ class Chamber:
 
         On a full-dimensional chamber there is one for each face of `label`, in that order.
         """
-        d, own = self._polytope, self._fiber.maps
-        y_map = d.to_user[d.polyhedron.problem.nx :]
-        in_own_x = y_map[:, [*range(d.nx), -1]] + y_map[:, d.nx : -1] @ own
-        return in_own_x @ np.vstack([d.x_inverse, np.eye(d.x_inverse.shape[1])[-1]])
+        polytope = self._polytope
+        y_map = polytope.to_user[polytope.polyhedron.problem.nx :]
+        in_own_x = (
+            y_map[:, [*range(polytope.nx), -1]] + y_map[:, polytope.nx : -1] @ self._fiber.maps
+        )
+        return in_own_x @ np.vstack([polytope.x_inverse, np.eye(polytope.x_inverse.shape[1])[-1]])
 
     @functools.cached_property
     def _fiber(self) -> Fiber:
@@ -94,13 +99,15 @@ class Chamber:
 
     @property
     def _along(self) -> Float[np.ndarray, "user_nx dimension"]:
+        """The axes of the shape's coordinates, in the user's x."""
         return self._polytope.x_map[:, :-1] @ self._hull[:, :-1]
 
     @functools.cached_property
     def _rows(self) -> Float[np.ndarray, "rows user_nx+1"]:
-        d, rows = self._polytope, self._shape.rows
-        origin = apply(d.x_map, self._hull[:, -1])
-        facets = rows[:, :-1] @ self._hull[:, :-1].T @ d.x_inverse[:, :-1]
+        polytope = self._polytope
+        rows = self._shape.rows
+        origin = apply(polytope.x_map, self._hull[:, -1])
+        facets = rows[:, :-1] @ self._hull[:, :-1].T @ polytope.x_inverse[:, :-1]
         across = np.linalg.qr(self._along, mode="complete")[0][:, self.dimension :].T
         a = np.vstack([facets, across, -across])
         b = a @ origin + np.append(rows[:, -1], np.zeros(2 * len(across)))

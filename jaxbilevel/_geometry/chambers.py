@@ -52,9 +52,9 @@ def chamber_complex(
     polytope = HighPoint.of(polyhedron_of(problem))
     walk = ChamberWalk(polytope, max_chambers, max_pieces)
     corners = np.concatenate([shape.corners for shapes in walk.run() for shape in shapes])
-    chambers = (
-        Chamber(polytope, shape, functools.partial(walk.fiber, shape), neighbours=(*sorted(near),))
-        for shape, near in zip(walk.shapes, walk.neighbours, strict=True)
-    )
+    chambers = []
+    for shape, neighbours in zip(walk.shapes, walk.neighbours, strict=True):
+        fiber = functools.partial(walk.fiber, shape)
+        chambers.append(Chamber(polytope, shape, fiber, neighbours=tuple(sorted(neighbours))))
     distinct, _ = clusters(corners, tolerances.THICKNESS)
     return ChamberComplex(polytope.user_x(corners[distinct]), tuple(chambers))

@@ -1,8 +1,17 @@
-"""The probability that each basis is optimal: that of its normal cone, whatever x is."""
+"""The probability that each basis is optimal: that of its normal cone, whatever x is.
+
+A basis is optimal for the costs that rise along all of its ny edges. For a centred Gaussian or a
+sphere with ny ≤ 3, that is an orthant probability with a closed form: with the angles φᵢⱼ between
+the k whitened edges that count,
+
+    P = (1 + (2/π) Σ_{i<j} (π/2 − φᵢⱼ)) / 2ᵏ.
+
+Otherwise it is the share of quasi-random costs that fall in the cone.
+"""
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -23,14 +32,16 @@ from jaxbilevel._model.distributions import (
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.ties import Ties
 from jaxbilevel._parametric.bases import Bases
+from jaxbilevel._runtime import policy
 
 REPLICATES = 16
 """Independently scrambled Sobol' sequences, whose scatter gives the error."""
 
-_MOST_POINTS, _FEWEST_POINTS = 1 << 14, 1 << 9  # in each replicate
+# The points of each replicate: as many as the budget of sign tests allows, within these limits.
+_MOST_POINTS = 1 << 14
+_FEWEST_POINTS = 1 << 9
 _SIGN_TESTS = 1 << 28
 _SOBOL_BITS = 30
-_ENTRIES_AT_ONCE = 1 << 20
 
 
 class Probabilities(NamedTuple):
@@ -56,11 +67,8 @@ def cone_probabilities(
         )
     identity = np.broadcast_to(np.eye(polyhedron.ny), (len(basis), polyhedron.ny, polyhedron.ny))
     # A basis is optimal if the cost rises along each of its edges.
-    edges = (
-        -Bases(polyhedron.family(), np.zeros(len(basis), int), basis)
-        .express(identity)
-        .swapaxes(1, 2)
-    )
+    bases = Bases(polyhedron.family(), np.zeros(len(basis), int), basis)
+    edges = -bases.express(identity).swapaxes(1, 2)
     edges /= np.linalg.norm(edges, axis=2, keepdims=True)
     tie_costs = polyhedron.tie_costs(ties)
     root = _centred_root(distribution)
@@ -69,9 +77,9 @@ def cone_probabilities(
     # Presolve changed the follower's variables, and the cost's covariance with them.
     in_user = edges @ polyhedron.y_map[:, polyhedron.nx : -1].T
     rates = in_user @ root
-    varies = np.linalg.norm(rates, axis=2) > tolerances.TIE * np.linalg.norm(
-        abs(in_user) @ abs(root), axis=2
-    )
+    noise = tolerances.TIE * np.linalg.norm(abs(in_user) @ abs(root), axis=2)
+    varies = np.linalg.norm(rates, axis=2) > noise
+    # Along an edge on which every cost is level, the tie rule alone decides.
     allowed = (varies | _rises_in_ties(edges, tie_costs)).all(1)
     return Probabilities((allowed * _orthants(rates, varies))[None], 0)
 
@@ -90,7 +98,8 @@ def _orthants(
 ) -> Float[np.ndarray, " bases"]:
     """P(rates·Z > 0) in up to three counted rows, which follows from the angles between them."""
     length = np.where(counted, np.linalg.norm(rates, axis=2), 1)
-    unit, arcsines = rates / length[..., None], np.zeros(len(rates))
+    unit = rates / length[..., None]
+    arcsines = np.zeros(len(rates))
     for i, j in itertools.combinations(range(rates.shape[1]), 2):
         # Unlike an arccosine, this keeps its digits for nearly parallel rows.
         chords = (np.linalg.norm(unit[:, i] + side * unit[:, j], axis=1) for side in (-1, 1))
@@ -114,18 +123,17 @@ def _counted(
 
     planes, sides = shared_walls(np.pad(edges, ((0, 0), (0, 0), (0, 1))))
     directions = planes[:, :-1]
-    threshold = np.where(_rises_in_ties(directions, tie_costs), -tolerances.TIE, tolerances.TIE)[
-        :, None
-    ]
-    n = power_of_two_below(_SIGN_TESTS / REPLICATES / len(directions))
-    n = min(_MOST_POINTS, max(_FEWEST_POINTS, n))
-    step = max(1, _ENTRIES_AT_ONCE // n)
-    rises = np.empty((len(directions), 2, n // 64), np.uint64)
+    rises_if_level = _rises_in_ties(directions, tie_costs)[:, None]
+    threshold = np.where(rises_if_level, -tolerances.TIE, tolerances.TIE)
+    n_costs = power_of_two_below(_SIGN_TESTS / REPLICATES / len(directions))
+    n_costs = min(_MOST_POINTS, max(_FEWEST_POINTS, n_costs))
+    step = max(1, policy.ENTRIES_IN_CACHE // n_costs)
+    rises = np.empty((len(directions), 2, n_costs // 64), np.uint64)
     counts = np.zeros((REPLICATES, len(edges)))
     for replicate, count in enumerate(counts):
         sobol = qmc.Sobol(distribution.ny, bits=_SOBOL_BITS, rng=replicate)
         # Half a grid step keeps the points off 0, whose Gaussian quantile is infinite.
-        uniform = sobol.random(n) + 0.5 ** (_SOBOL_BITS + 1)
+        uniform = sobol.random(n_costs) + 0.5 ** (_SOBOL_BITS + 1)
         costs = polyhedron.own_costs(_quantiles(distribution, uniform)).T
         for part in slices(len(directions), step):
             check()
@@ -133,22 +141,24 @@ def _counted(
             rises[part, 0] = np.ascontiguousarray(signs).view(np.uint64)
         rises[:, 1] = ~rises[:, 0]
         for part in slices(len(edges), 8 * step):
-            inside = np.bitwise_and.reduce(rises.reshape(-1, n // 64)[sides[part]], axis=1)
+            inside = np.bitwise_and.reduce(rises.reshape(-1, n_costs // 64)[sides[part]], axis=1)
             count[part] = np.bitwise_count(inside).sum(1)
     if not _has_spread(distribution):
-        return Probabilities(counts[:1] / n, 0)
-    return Probabilities(counts / n, n * REPLICATES)
+        return Probabilities(counts[:1] / n_costs, 0)
+    return Probabilities(counts / n_costs, n_costs * REPLICATES)
 
 
 def _rises_in_ties(
     edges: Float[np.ndarray, "*batch ny"], tie_costs: Float[np.ndarray, "2 ny"]
-) -> Any:
+) -> Bool[np.ndarray, "*batch"]:
     """Whether the tie rule counts each edge as rising, where the cost is level along it."""
     rates = (edges @ tie_costs.T).reshape(-1, len(tie_costs), 1)
     return lexicographic_sign(rates).reshape(edges.shape[:-1]) > 0
 
 
-def _quantiles(distribution: Any, uniform: Float[np.ndarray, "n ny"]) -> Float[np.ndarray, "n ny"]:
+def _quantiles(
+    distribution: Distribution, uniform: Float[np.ndarray, "n ny"]
+) -> Float[np.ndarray, "n ny"]:
     """Costs from points of the unit cube. A sphere's are left unscaled: only directions count."""
     from scipy.special import ndtri
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -38,15 +38,18 @@ def shape_of(rows: Float[np.ndarray, "rows n+1"], inside: Float[np.ndarray, " n"
         raise NumericalError("A chamber is too thin to describe. Rescale the problem.") from None
     corners = found.intersections
     incidence = rows[:, :-1] @ corners.T >= rows[:, -1:] - tolerances.INCIDENCE
-    for corner, own in enumerate(found.dual_facets):
-        incidence[own, corner] = True
+    for corner, its_rows in enumerate(found.dual_facets):
+        incidence[its_rows, corner] = True
     touching = incidence.any(1)
-    rows, incidence = rows[touching], incidence[touching]
+    rows = rows[touching]
+    incidence = incidence[touching]
     if incidence.sum() > n * len(corners):  # rounding splits corners where more than n rows meet
         real = maximal_rows(incidence.T)
-        corners, incidence = corners[real], incidence[:, real]
+        corners = corners[real]
+        incidence = incidence[:, real]
         needed = maximal_rows(incidence)
-        rows, incidence = rows[needed], incidence[needed]
+        rows = rows[needed]
+        incidence = incidence[needed]
     return Shape(corners, rows, incidence)
 
 
@@ -62,25 +65,31 @@ def box_rows(n: int) -> Float[np.ndarray, "2*n n+1"]:
 
 def volume_of(shape: Shape) -> float:
     """The volume, as a sum of pyramids from one corner over the facets that miss it."""
-    corners, facets = shape.corners, masks(shape.incidence)
+    corners = shape.corners
+    facets = masks(shape.incidence)
+    no_directions = np.zeros((0, corners.shape[1]))
 
     @functools.cache
-    def measure(face: int) -> tuple[float, Any]:
+    def measure(face: int) -> tuple[float, Float[np.ndarray, "dimension n"]]:
         """The volume of a face in its own dimension, and an orthonormal basis along it."""
-        apex = face & -face
+        apex = face & -face  # the lowest bit, which is the face's first corner
         if face == apex:
-            return 1.0, np.zeros((0, corners.shape[1]))
-        total, tallest, along = 0.0, -1.0, None
+            return 1.0, no_directions
+        total = 0.0
+        tallest = -1.0
+        along = no_directions
         for base in maximal({face & facet for facet in facets} - {face, 0}):
-            if not base & apex:
-                area, basis = measure(base)
-                rise = corners[apex.bit_length() - 1] - corners[base.bit_length() - 1]
-                rise = rise - basis @ rise @ basis
-                height = float(np.linalg.norm(rise))
-                total += area * height / (len(basis) + 1)
-                if height > tallest:
-                    tallest, along = height, np.vstack([basis, rise / (height or 1)])
-        return (total, along) if along is not None else (0.0, np.zeros((0, corners.shape[1])))
+            if base & apex:
+                continue
+            area, basis = measure(base)
+            rise = corners[apex.bit_length() - 1] - corners[base.bit_length() - 1]
+            rise = rise - basis @ rise @ basis
+            height = float(np.linalg.norm(rise))
+            total += area * height / (len(basis) + 1)
+            if height > tallest:  # the tallest pyramid gives the most accurate direction
+                tallest = height
+                along = np.vstack([basis, rise / (height or 1)])
+        return total, along
 
     return measure((1 << len(corners)) - 1)[0]
 
@@ -105,7 +114,9 @@ def maximal(sets: Iterable[int]) -> list[int]:
     size = -1
     for mask in sorted(set(sets), key=int.bit_count, reverse=True):
         if mask.bit_count() != size:
-            size, larger = mask.bit_count(), kept.copy()
+            # Only a larger set can contain this one.
+            size = mask.bit_count()
+            larger = kept.copy()
         if not any(mask & other == mask for other in larger):
             kept.append(mask)
     return kept

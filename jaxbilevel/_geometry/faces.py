@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import overload
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbilevel._geometry.chamber import Chamber, Fiber
 from jaxbilevel._geometry.chamber_walk import check_dimension
@@ -14,7 +15,7 @@ from jaxbilevel._geometry.point_label import PointLabel, flat_of, point_label
 from jaxbilevel._geometry.polyhedron import polyhedron_of
 from jaxbilevel._linear.affine import apply
 from jaxbilevel._model import limits, tolerances
-from jaxbilevel._model.arrays import as_vector, check_count, is_traced
+from jaxbilevel._model.arrays import ArrayLike, as_vector, check_count, is_traced
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import Problem
 
@@ -26,7 +27,8 @@ class Faces:
     """
 
     def __init__(self, lattice: Lattice) -> None:
-        self._lattice, self._polytope = lattice, lattice.polytope
+        self._lattice = lattice
+        self._polytope = lattice.polytope
 
     @property
     def count(self) -> int:
@@ -43,11 +45,11 @@ class Faces:
         """A name for each number in `Face.rows`, such as "lower bound of x1"."""
         return row_names(self._polytope.polyhedron.problem)
 
-    def label(self, x: Any) -> tuple[Face, ...]:
+    def label(self, x: ArrayLike) -> tuple[Face, ...]:
         """The faces whose projections contain x, sorted; none if x is infeasible."""
         return self._chosen(self._located(x)[1])
 
-    def chamber(self, x: Any) -> Chamber:
+    def chamber(self, x: ArrayLike) -> Chamber:
         """The chamber σ(x), of whatever dimension: the one with x in its relative interior.
 
         Raises:
@@ -66,16 +68,20 @@ class Faces:
         fiber = Fiber(self._chosen(label), maps)
         return Chamber(self._polytope, flat.shape, lambda: fiber, hull=flat.hull)
 
-    def _located(self, x: Any) -> tuple[Any, PointLabel]:
+    def _located(self, x: ArrayLike) -> tuple[Float[np.ndarray, " nx"], PointLabel]:
+        """The user's x in the polytope's variables, and its label."""
         if is_traced(x):
             raise InputError(
                 "This label is found on the host. Under jit or vmap, use fiber_map(problem).label."
             )
-        d, lattice = self._polytope, self._lattice
-        x = as_vector("x", x, d.polyhedron.problem.nx, "leader variable")
-        point = apply(d.x_inverse, x)
-        off = abs(apply(d.x_map, point) - x) > tolerances.FEASIBILITY * abs(d.x_map).sum(1)
-        if off.any() or (abs(point) > 1 + tolerances.FEASIBILITY).any():
+        polytope = self._polytope
+        lattice = self._lattice
+        x = as_vector("x", x, polytope.polyhedron.problem.nx, "leader variable")
+        point = apply(polytope.x_inverse, x)
+        # A point that breaks an equality does not come back from the round trip.
+        moved = abs(apply(polytope.x_map, point) - x)
+        off_hull = moved > tolerances.FEASIBILITY * abs(polytope.x_map).sum(1)
+        if off_hull.any() or (abs(point) > 1 + tolerances.FEASIBILITY).any():
             return point, PointLabel(np.zeros(len(self), bool), lattice.active[:0])
         return point, point_label(lattice, point)
 
@@ -91,7 +97,11 @@ class Faces:
     def __len__(self) -> int:
         return len(self._lattice.dimensions)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Face: ...
+    @overload
+    def __getitem__(self, index: slice) -> tuple[Face, ...]: ...
+    def __getitem__(self, index: int | slice) -> Face | tuple[Face, ...]:
         return self._faces[index]
 
     def __iter__(self) -> Iterator[Face]:

@@ -39,7 +39,8 @@ def fiber_map(problem: Problem, *, max_pieces: int = MAX_FIBER_PIECES) -> FiberM
     polyhedron = polyhedron_of(problem)
     pieces = all_pieces(polyhedron, max_pieces)
     first, _ = distinct_vertices(polyhedron, pieces)
-    maps, polytopes = user_maps(polyhedron, pieces.maps[first]), shared_walls(pieces.walls[first])
+    maps = user_maps(polyhedron, pieces.maps[first])
+    polytopes = shared_walls(pieces.walls[first])
     with jax.ensure_compile_time_eval():  # under jit, `maps` stays readable
         return jax.device_put(FiberMap(maps, polytopes, frame_of(polyhedron.instance)))
 
@@ -52,8 +53,10 @@ def distinct_vertices(
     Bases describe one vertex if the same constraints are tight for every x.
     """
     limits = np.zeros((len(polyhedron.rhs), polyhedron.nx + 1))
-    limits[: len(polyhedron.A), :-1], limits[:, -1] = -polyhedron.A, polyhedron.rhs
-    hashes, keys = hashed(np.arange(len(limits))), []
+    limits[: len(polyhedron.A), :-1] = -polyhedron.A
+    limits[:, -1] = polyhedron.rhs
+    hashes = hashed(np.arange(len(limits)))
+    keys = []
     for part in slices(len(pieces.maps), _PIECES_AT_ONCE):
         y = pieces.maps[part]
         slack = abs(limits - np.concatenate([polyhedron.B @ y, -y, y], axis=1)).max(2)
@@ -67,6 +70,7 @@ def shared_walls(walls: Float[np.ndarray, "polytopes walls nx+1"]) -> Polytopes:
     width = walls.shape[2]
     generic = generic_vector(width)
     real = walls[..., :-1].any(2)
+    # A hyperplane is stored facing the generic direction, and a side says whether it is flipped.
     flipped = walls[real][:, :-1] @ generic[:-1] < 0
     rows = np.where(flipped[:, None], -walls[real], walls[real])
     # Sorting by a generic projection brings equal rows side by side.
@@ -100,9 +104,9 @@ def user_maps(
 ) -> Float[np.ndarray, "pieces user_ny user_nx+1"]:
     """Vertex maps from the user's x to the user's y."""
     nx = polyhedron.nx
-    own = polyhedron.y_map[:, nx:-1] @ maps + polyhedron.y_map[:, [*range(nx), -1]]
-    result = own[..., :-1] @ polyhedron.instance.x_inverse
-    result[..., -1] += own[..., -1]
+    in_instance_x = polyhedron.y_map[:, nx:-1] @ maps + polyhedron.y_map[:, [*range(nx), -1]]
+    result = in_instance_x[..., :-1] @ polyhedron.instance.x_inverse
+    result[..., -1] += in_instance_x[..., -1]
     return result
 
 

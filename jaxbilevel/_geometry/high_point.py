@@ -1,7 +1,7 @@
 """The paper's polytope D, with the user's own rows written in the polyhedron's variables."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -42,23 +42,28 @@ class HighPoint:
     @classmethod
     def of(cls, polyhedron: Polyhedron) -> "HighPoint":
         """The polytope of a presolved problem. Coupling rows are no part of it."""
-        r = polyhedron
-        x_map = np.insert(r.instance.x_map, [r.nx] * r.ny, 0, axis=1)
-        to_user = np.vstack([x_map, r.y_map])
+        x_map = np.insert(polyhedron.instance.x_map, [polyhedron.nx] * polyhedron.ny, 0, axis=1)
+        to_user = np.vstack([x_map, polyhedron.y_map])
+        # The variable that stands in for a fixed level moves none of the user's.
         live = np.append(to_user[:, :-1].any(0), True)
         to_user = to_user[:, live]
-        numbers, given = inequalities(r.problem)
+        nx = int(live[: polyhedron.nx].sum())
+        ny = int(live.sum()) - nx - 1
+
+        numbers, given = inequalities(polyhedron.problem)
         rows = given[:, :-1] @ to_user
         size = abs(given[:, :-1]) @ abs(to_user)
         rows[:, -1] = given[:, -1] - rows[:, -1]
         noise = tolerances.ZERO * size[:, :-1].max(1, initial=0, keepdims=True)
         rows[:, :-1][abs(rows[:, :-1]) <= noise] = 0
+
+        # A row that has lost all its variables is tight on every face, or on none.
         constant = ~rows[:, :-1].any(1)
         tight = rows[:, -1] <= tolerances.SAME_POINT * size.sum(1)
         rows[constant] = 0
         rows[~constant] *= unit_rows(rows[~constant, :-1])[:, None]
-        kept, nx = tight | ~constant, int(live[: r.nx].sum())
-        return cls(r, nx, int(live.sum()) - nx - 1, rows[kept], numbers[kept], to_user)
+        kept = tight | ~constant
+        return cls(polyhedron, nx, ny, rows[kept], numbers[kept], to_user)
 
     @property
     def x_map(self) -> Float[np.ndarray, "user_nx nx+1"]:
@@ -79,35 +84,43 @@ class HighPoint:
 
     def tight(self, z: Float[np.ndarray, "points nx+ny"]) -> Bool[np.ndarray, "points rows"]:
         """Which rows each point of D lies on."""
-        a, b = self.rows[:, :-1], self.rows[:, -1]
-        return b - z @ a.T <= tolerances.THICKNESS * (1 + abs(z) @ abs(a).T)
+        normals = self.rows[:, :-1]
+        slack = self.rows[:, -1] - z @ normals.T
+        return slack <= tolerances.THICKNESS * (1 + abs(z) @ abs(normals).T)
 
     def rows_in_x(self, maps: Float[np.ndarray, "k ny nx+1"]) -> Float[np.ndarray, "k rows nx+1"]:
         """The rows with each affine map put in for y. Terms that cancel are exactly zero."""
-        nx, sign = self.nx, np.append(np.ones(self.nx), -1)
-        own, B = self.rows[:, [*range(nx), -1]], self.rows[:, nx:-1]
-        rows = own + B @ maps * sign
-        size = 1 + (abs(own) + abs(B) @ abs(maps)).max(2, keepdims=True)
+        without_y = self.rows[:, [*range(self.nx), -1]]
+        B = self.rows[:, self.nx : -1]
+        sign = np.append(np.ones(self.nx), -1)  # a map's constant moves to the right-hand side
+        rows = without_y + B @ maps * sign
+        size = 1 + (abs(without_y) + abs(B) @ abs(maps)).max(2, keepdims=True)
         return np.where(abs(rows).max(2, keepdims=True) > tolerances.INCIDENCE * size, rows, 0)
 
     def vertex_maps(self, active: Bool[np.ndarray, "k rows"]) -> Float[np.ndarray, "k ny nx+1"]:
         """The y that each set of active rows determines, as an affine map of x."""
-        rows, sign = self.rows * active[..., None], np.append(-np.ones(self.nx), 1)
-        return np.linalg.pinv(rows[..., self.nx : -1]) @ (rows[..., [*range(self.nx), -1]] * sign)
+        rows = self.rows * active[..., None]
+        limits = rows[..., [*range(self.nx), -1]] * np.append(-np.ones(self.nx), 1)  # b − A x
+        return np.linalg.pinv(rows[..., self.nx : -1]) @ limits
 
     def face(self, dimension: int, active: Bool[np.ndarray, " rows"]) -> Face:
         """A face in the user's numbering."""
         return Face(dimension, tuple(self.numbers[active].tolist()))
 
 
-def inequalities(problem: Problem) -> tuple[Int[np.ndarray, " rows"], Any]:
+def inequalities(
+    problem: Problem,
+) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows nx+ny+1"]]:
     """The numbers of the inequalities of D, and their rows `[a, b]` in the user's x and y."""
-    p, n = problem, problem.nx + problem.ny
-    low, high = np.vstack([p.x_bounds, p.y_bounds]).T
-    a = [np.hstack([p.A, p.B]), np.pad(p.A_leader, ((0, 0), (0, p.ny))), -np.eye(n), np.eye(n)]
-    b = np.concatenate([p.b, np.where(is_coupling(p), np.inf, p.b_leader), -low, high])
-    numbers = np.flatnonzero(np.isfinite(b))
-    return numbers, np.column_stack([np.vstack(a), b])[numbers]
+    identity = np.eye(problem.nx + problem.ny)
+    low, high = np.vstack([problem.x_bounds, problem.y_bounds]).T
+    follower_normals = np.hstack([problem.A, problem.B])
+    leader_normals = np.pad(problem.A_leader, ((0, 0), (0, problem.ny)))
+    leader_limits = np.where(is_coupling(problem), np.inf, problem.b_leader)
+    normals = np.vstack([follower_normals, leader_normals, -identity, identity])
+    limits = np.concatenate([problem.b, leader_limits, -low, high])
+    numbers = np.flatnonzero(np.isfinite(limits))
+    return numbers, np.column_stack([normals, limits])[numbers]
 
 
 def row_names(problem: Problem) -> tuple[str, ...]:

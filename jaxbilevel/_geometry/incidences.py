@@ -1,11 +1,12 @@
 """The vertices of D and the rows that each lies on, from cddlib."""
 
 import contextlib
+import enum
 import functools
 import importlib
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -56,9 +57,12 @@ def vertex_incidences(
     )
 
 
-def _by_pivoting(polytope: HighPoint, max_bases: int, check: Callable[[], None]) -> Any:
+def _by_pivoting(
+    polytope: HighPoint, max_bases: int, check: Callable[[], None]
+) -> Float[np.ndarray, "bases n"]:
     """D is the follower's set of a problem whose leader has no say."""
-    rows, n = polytope.rows, polytope.nx + polytope.ny
+    rows = polytope.rows
+    n = polytope.nx + polytope.ny
     whole = polyhedron_of(
         Problem(d_x=[0], d_y=np.zeros(n), B=rows[:, :-1], b=rows[:, -1], x_bounds=(0, 0))
     )
@@ -71,13 +75,15 @@ def _by_pivoting(polytope: HighPoint, max_bases: int, check: Callable[[], None])
 
 
 def _in_floats(
-    cdd: Any, polytope: HighPoint, order: Any, scale: float
+    cdd: ModuleType, polytope: HighPoint, order: enum.IntEnum, scale: float
 ) -> Bool[np.ndarray, "vertices rows"]:
     """cddlib's tolerance is absolute, so each variable is measured from a point deep inside."""
-    r, real = polytope.polyhedron, np.flatnonzero(polytope.rows.any(1))
-    centre = np.concatenate([r.centre[: polytope.nx], r.centre[r.nx :][: polytope.ny]])
-    a, b = polytope.rows[real, :-1], polytope.rows[real, -1]
-    array = (scale * np.column_stack([b - a @ centre, -a])).tolist()
+    centre_x, centre_y = np.split(polytope.polyhedron.centre, [polytope.polyhedron.nx])
+    centre = np.concatenate([centre_x[: polytope.nx], centre_y[: polytope.ny]])
+    real = np.flatnonzero(polytope.rows.any(1))
+    normals = polytope.rows[real, :-1]
+    slack = polytope.rows[real, -1] - normals @ centre
+    array = (scale * np.column_stack([slack, -normals])).tolist()
     matrix = cdd.matrix_from_array(array, rep_type=cdd.RepType.INEQUALITY)
     sets = cdd.copy_incidence(cdd.polyhedron_from_matrix(matrix, row_order=order))
     incidence = np.ones((len(sets), len(polytope.rows)), bool)
@@ -85,13 +91,18 @@ def _in_floats(
     return incidence
 
 
-def _in_fractions(cdd: Any, gmp: Any, polytope: HighPoint) -> Bool[np.ndarray, "vertices rows"]:
+def _in_fractions(
+    cdd: ModuleType, gmp: ModuleType, polytope: HighPoint
+) -> Bool[np.ndarray, "vertices rows"]:
     """The user's own numbers go in, since scaling them would round their degeneracy away."""
-    p = polytope.polyhedron.problem
-    numbers, rows = inequalities(p)
+    problem = polytope.polyhedron.problem
+    numbers, rows = inequalities(problem)
     rows = rows[np.isin(numbers, polytope.numbers)]
-    own = np.column_stack([p.A_leader_eq, np.zeros((len(p.b_leader_eq), p.ny)), p.b_leader_eq])
-    every = np.vstack([rows, np.column_stack([p.A_eq, p.B_eq, p.b_eq]), own])
+    no_y = np.zeros((len(problem.b_leader_eq), problem.ny))
+    leader_equalities = np.column_stack([problem.A_leader_eq, no_y, problem.b_leader_eq])
+    follower_equalities = np.column_stack([problem.A_eq, problem.B_eq, problem.b_eq])
+    every = np.vstack([rows, follower_equalities, leader_equalities])
+    # cddlib writes a·z ≤ b as [b, −a].
     array = [[_fraction(row[-1]), *(-_fraction(a) for a in row[:-1])] for row in every.tolist()]
     equalities = set(range(len(rows), len(every)))
     matrix = gmp.matrix_from_array(array, lin_set=equalities, rep_type=cdd.RepType.INEQUALITY)

@@ -1,4 +1,9 @@
-"""The faces of D up to dimension nx, built upward from the vertices' incidences."""
+"""The faces of D up to dimension nx, built upward from the vertices' incidences.
+
+A face is the set of its tight rows, held as a bit mask. The least face that holds two others is
+their intersection. So the faces one dimension above F are the maximal sets among F ∩ E, where E
+runs over the edges that leave F at any one of its vertices.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,10 +15,9 @@ from jaxtyping import Bool, Float, Int
 from jaxbilevel._geometry.corners import masks, maximal, members
 from jaxbilevel._geometry.high_point import HighPoint
 from jaxbilevel._geometry.incidences import vertex_incidences
-from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._model.errors import SizeLimitError
+from jaxbilevel._runtime import policy
 
-_ENTRIES_AT_ONCE = 1 << 22
 _SPARE_BASES = 2000
 
 
@@ -29,8 +33,9 @@ class Lattice(NamedTuple):
 def face_lattice(
     polytope: HighPoint, max_faces: int, check: Callable[[], None] = lambda: None
 ) -> Lattice:
-    """A face is the set of its tight rows. `check` is called often, and may raise to stop."""
-    nx, n = polytope.nx, polytope.nx + polytope.ny
+    """All faces up to dimension nx. `check` is called often, and may raise to stop."""
+    nx = polytope.nx
+    n = nx + polytope.ny
     if sum(math.comb(n + 1, k + 1) for k in range(nx + 1)) > max_faces:  # no fewer than a simplex
         raise _too_many(max_faces)
     try:
@@ -43,12 +48,12 @@ def face_lattice(
             f"The vertices of D alone have over {max_bases:,} bases, each with several faces",
         ) from None
     edges = _edges(incidence, n, check) if nx else []
+    # Each level maps the faces of one dimension to one of their vertices.
     levels = [{mask: vertex for vertex, mask in enumerate(masks(incidence))}]
     room = max_faces - len(points)
     for _ in range(nx):
         level: dict[int, int] = {}
         for face, vertex in levels[-1].items():
-            # A face one dimension higher holds an edge that leaves this one at any given vertex.
             for larger in maximal({face & edge for edge in edges[vertex]} - {face}):
                 level.setdefault(larger, vertex)
             check()
@@ -68,12 +73,14 @@ def _edges(
     incidence: Bool[np.ndarray, "vertices rows"], n: int, check: Callable[[], None]
 ) -> list[list[int]]:
     """The edges at each vertex: the largest sets of rows that it shares with another."""
-    vertices, table, edges = masks(incidence), incidence.astype(np.float32), []
-    for part in slices(len(vertices), _ENTRIES_AT_ONCE // len(vertices)):
+    vertices = masks(incidence)
+    table = incidence.astype(np.float32)  # so that BLAS counts the shared rows
+    edges = []
+    for part in policy.parts(len(vertices), len(vertices)):
         check()
-        for own, shared in enumerate(table[part] @ table.T, part.start):
+        for vertex, shared in enumerate(table[part] @ table.T, part.start):
             near = np.flatnonzero(shared >= n - 1).tolist()
-            edges.append(maximal(vertices[own] & vertices[i] for i in near if i != own))
+            edges.append(maximal(vertices[vertex] & vertices[i] for i in near if i != vertex))
     return edges
 
 

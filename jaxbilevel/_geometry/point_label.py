@@ -1,6 +1,11 @@
-"""The label of any point, from the paper's label LP, and the chamber that it cuts out."""
+"""The label of any point, from the paper's label LP, and the chamber that it cuts out.
 
-from typing import Any, NamedTuple
+The label LP splits into one LP per face, which minimises the slacks of that face's rows over the
+follower's set at x. Their optima are all the vertices of that set. A face is in the label if one
+of them leaves none of its rows slack.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,8 +15,10 @@ from jaxbilevel._geometry.lattice import Lattice
 from jaxbilevel._kernels.pivoting import Programs, ResponseStatus, generic_cost
 from jaxbilevel._linear.affine import apply
 from jaxbilevel._linear.scaling import unit_max
-from jaxbilevel._lp.dense import run_simplex, settle_with_highs
+from jaxbilevel._lp.dense import fall_back_to_highs, run_simplex
 from jaxbilevel._model import tolerances
+
+_VERTICES_AT_ONCE = 128
 
 
 class PointLabel(NamedTuple):
@@ -24,40 +31,51 @@ class PointLabel(NamedTuple):
 
 
 def point_label(lattice: Lattice, x: Float[np.ndarray, " nx"]) -> PointLabel:
-    """The label LP splits into one LP per face, which minimises the slacks of that face's rows."""
-    d, active = lattice.polytope, lattice.active
-    B, room = d.rows[:, d.nx : -1], d.rows[:, -1] - d.rows[:, : d.nx] @ x
-    moving, y = B.any(1), np.zeros((1, 0))
+    """The faces above x."""
+    polytope = lattice.polytope
+    active = lattice.active
+    A = polytope.rows[:, : polytope.nx]
+    B = polytope.rows[:, polytope.nx : -1]
+    room = polytope.rows[:, -1] - A @ x
+    holds_y = B.any(1)
     outside = PointLabel(np.zeros(len(active), bool), active[:0])
-    if (room[~moving] < -tolerances.FEASIBILITY).any():
+    if (room[~holds_y] < -tolerances.FEASIBILITY).any():
         return outside
-    if d.ny:
-        lengths = np.linalg.norm(B[moving], axis=1)
-        size = 1 + (abs(d.rows[moving, : d.nx]) @ abs(x) / lengths).max()
-        rows, limits = B[moving] / lengths[:, None], room[moving] / lengths
-        y = _optima(rows, limits, unit_max(-(active[:, moving] @ rows)), size)
+    y = np.zeros((1, 0))
+    if polytope.ny:
+        lengths = np.linalg.norm(B[holds_y], axis=1)
+        size = 1 + (abs(A[holds_y]) @ abs(x) / lengths).max()
+        rows = B[holds_y] / lengths[:, None]
+        limits = room[holds_y] / lengths
+        y = _optima(rows, limits, unit_max(-(active[:, holds_y] @ rows)), size)
     if not len(y):
         return outside
-    tight = d.tight(np.hstack([np.tile(x, (len(y), 1)), y]))
-    tight = members(sorted(set(masks(tight))), len(d.rows))
-    # A face is in the label if some vertex of the follower's set leaves none of its rows slack.
+    tight = polytope.tight(np.hstack([np.tile(x, (len(y), 1)), y]))
+    tight = members(sorted(set(masks(tight))), len(polytope.rows))
     faces = np.zeros(len(active), bool)
-    table = active.astype(np.float32)
-    for part in np.array_split(tight, len(tight) // 128 + 1):
+    table = active.astype(np.float32)  # so that BLAS counts the slack rows
+    for part in np.array_split(tight, len(tight) // _VERTICES_AT_ONCE + 1):
         faces |= (table @ ~part.T == 0).any(1)
     return PointLabel(faces, tight)
 
 
-def _optima(rows: Any, limits: Any, costs: Any, size: float) -> Float[np.ndarray, "solved ny"]:
+def _optima(
+    rows: Float[np.ndarray, "m ny"],
+    limits: Float[np.ndarray, " m"],
+    costs: Float[np.ndarray, "faces ny"],
+    size: float,
+) -> Float[np.ndarray, "solved ny"]:
     """An optimal vertex for each cost. Rows of one variable become bounds, which saves pivots."""
-    n, single = rows.shape[1], (rows != 0).sum(1) == 1
+    n = rows.shape[1]
+    single = (rows != 0).sum(1) == 1
     bounds = np.full(2 * n, np.inf)
     place = abs(rows[single]).argmax(1) + n * (rows[single].sum(1) > 0)
     np.minimum.at(bounds, place, limits[single])
+    # The simplex needs a row, so 0 ≤ 1 is added.
     rows = np.vstack([rows[~single], np.zeros(n)])
     rhs = np.concatenate([limits[~single], [1], bounds])
     lp = Programs(rows, np.tile(rhs, (len(costs), 1)), costs, generic_cost(rows, rhs)[None])
-    found = settle_with_highs(lp, run_simplex(lp, size))
+    found = fall_back_to_highs(lp, run_simplex(lp, size))
     return np.asarray(found.y)[found.status == ResponseStatus.OPTIMAL]
 
 
@@ -80,16 +98,18 @@ def flat_of(lattice: Lattice, x: Float[np.ndarray, " nx"], label: PointLabel) ->
     On a least face, y is an affine map of x. With that map put in, the face's own rows are
     equalities in x, and the other rows are inequalities.
     """
-    d = lattice.polytope
-    maps = d.vertex_maps(label.minimal)
-    rows = d.rows_in_x(maps)
+    polytope = lattice.polytope
+    maps = polytope.vertex_maps(label.minimal)
+    rows = polytope.rows_in_x(maps)
     lengths = np.linalg.norm(rows[..., :-1], axis=2)
     real = lengths > tolerances.RANK
     rows = rows / np.where(real, lengths, 1)[..., None]
-    equalities, others = rows[real & label.minimal], rows[real & ~label.minimal]
-    along = np.eye(d.nx)
+    equalities = rows[real & label.minimal]
+    others = rows[real & ~label.minimal]
+    along = np.eye(polytope.nx)
     if len(equalities):
-        padded = np.vstack([equalities[:, :-1], np.zeros((d.nx, d.nx))])
+        # The hull runs along the equalities' null space, through the point nearest to x.
+        padded = np.vstack([equalities[:, :-1], np.zeros((polytope.nx, polytope.nx))])
         _, singular, directions = np.linalg.svd(padded, full_matrices=False)
         along = directions[singular <= tolerances.SAME_POINT].T
         miss = equalities[:, -1] - equalities[:, :-1] @ x

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbilevel._kernels.pivoting import generic_cost
 from jaxbilevel._linear import affine
@@ -200,7 +200,7 @@ def _largest_ball(
     return found.point[0, 0, :-1], found.point[0, 0, -1], found.multipliers[0, 0]
 
 
-def _paired(rows: Float[np.ndarray, "m n+1"]) -> np.ndarray:
+def _paired(rows: Float[np.ndarray, "m n+1"]) -> Bool[np.ndarray, " m"]:
     """The rows that are written twice, with both signs."""
     rounded = np.round(rows / tolerances.ZERO) + 0.0
     present = {row.tobytes() for row in rounded}

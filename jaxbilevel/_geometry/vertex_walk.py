@@ -6,14 +6,13 @@ perturbation of `Bases`, under which each vertex has one basis.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt
 
 from jaxbilevel._geometry.polyhedron import Polyhedron
 from jaxbilevel._kernels.bases import can_pivot, perturbation
-from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._linear.affine import generic_vector
 from jaxbilevel._linear.keys import hashed
@@ -22,8 +21,8 @@ from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError, OpenSetError, SizeLimitError
 from jaxbilevel._model.limits import MAX_DENSE_ENTRIES
 from jaxbilevel._parametric.bases import Bases, cross_walls
+from jaxbilevel._runtime import policy
 
-_ENTRIES_AT_ONCE = 1 << 20
 _FLAT_BASES_PER_PIECE = 20
 _REMEDY = "With a cost sample, BranchAndBound, LocalSearch and MonteCarlo need no fiber map."
 
@@ -46,7 +45,8 @@ def all_pieces(
 ) -> FiberPieces:
     """All pieces, in the polyhedron's variables. `check` is called often, and may raise to stop."""
     walk = _Walk(polyhedron, max_pieces, check)
-    basis, parts = walk.vertices_at_start(), []
+    basis = walk.vertices_at_start()
+    parts = []
     while len(basis):
         reached = []
         for part in walk.parts(len(basis)):
@@ -54,7 +54,8 @@ def all_pieces(
             parts.append(pieces)
             reached.append(beyond)
         basis = np.concatenate(reached)
-    basis, maps = (np.concatenate([part[field] for part in parts]) for field in (0, 1))
+    basis = np.concatenate([pieces.basis for pieces in parts])
+    maps = np.concatenate([pieces.maps for pieces in parts])
     walls = empty_rows(len(basis), max(part.walls.shape[1] for part in parts), polyhedron.nx + 1)
     start = 0
     for pieces in parts:
@@ -67,8 +68,11 @@ class _Walk:
     """The state of the search: the hashes of the pieces, and of the flat bases inside walls."""
 
     def __init__(self, polyhedron: Polyhedron, max_pieces: int, check: Callable[[], None]) -> None:
-        self.polyhedron, self.max_pieces, self.check = polyhedron, max_pieces, check
-        self.family = family = polyhedron.family()
+        self.polyhedron = polyhedron
+        self.max_pieces = max_pieces
+        self.check = check
+        family = polyhedron.family()
+        self.family = family
         limits = np.zeros((family.m + 2 * family.n, family.nx + 2))
         limits[: family.m, :-1] = family.limits[0]
         limits[family.m :, -2] = family.bounds[0]
@@ -83,7 +87,7 @@ class _Walk:
     def parts(self, count: int) -> Iterator[slice]:
         """Slices of a batch of bases that bound the memory, with a check before each."""
         size = len(self.finite) * (self.polyhedron.ny + self.polyhedron.nx + 2)
-        for part in slices(count, _ENTRIES_AT_ONCE // size):
+        for part in policy.parts(count, size, policy.ENTRIES_IN_CACHE):
             self.check()
             yield part
 
@@ -99,7 +103,8 @@ class _Walk:
         no_wall = np.zeros((1, len(x) + 1))
         basis, _ = cross_walls(self.family, term, found.basis, no_wall)
         layers = [self._admit(basis)]
-        n, is_facet = self.polyhedron.ny, np.zeros(len(self.finite), bool)
+        n = self.polyhedron.ny
+        is_facet = np.zeros(len(self.finite), bool)
         while len(basis := layers[-1]):
             # A simple polytope with these facets has at least so many vertices (Barnette).
             is_facet[basis] = True
@@ -112,33 +117,39 @@ class _Walk:
         self, basis: Int[np.ndarray, "pieces ny"]
     ) -> tuple[FiberPieces, Int[np.ndarray, "new ny"]]:
         """Describe these pieces, and find the new ones across their walls."""
-        bases, own = self._bases(basis), self.polyhedron.instance.leader_rows
-        rows = np.broadcast_to(own, (len(basis), *own.shape))
+        bases = self._bases(basis)
+        leader_rows = self.polyhedron.instance.leader_rows
+        rows = np.broadcast_to(leader_rows, (len(basis), *leader_rows.shape))
         rows = np.concatenate([rows, bases.walls], axis=1)
         needed = facets(rows, expected=2 * len(self.seen))
         walls = packed(rows, needed, max(1, int(needed.sum(1).max())))
-        lane, row = np.nonzero(needed[:, len(own) :])
-        found, pending = [basis[:0]], [(bases.basis[lane], bases.walls[lane, row], False)]
+        lane, row = np.nonzero(needed[:, len(leader_rows) :])
+        found = [basis[:0]]
+        # Bases at their walls, and whether a pivot has brought them there.
+        pending = [(bases.basis[lane], bases.walls[lane, row], False)]
         while pending:
-            basis, wall, moved = pending.pop()
+            basis, wall, has_pivoted = pending.pop()
             for part in self.parts(len(basis)):
-                arrived, *onward = self._across(basis[part], wall[part], moved)
+                arrived, pivoted, their_walls = self._across(basis[part], wall[part], has_pivoted)
                 found.append(arrived)
-                pending.append((onward[0], onward[1], True))
+                pending.append((pivoted, their_walls, True))
         return FiberPieces(bases.basis, bases.vertex_maps()[..., :-1], walls), np.concatenate(found)
 
-    def _along_edges(self, basis: Any, x: Any) -> Int[np.ndarray, "new ny"]:
+    def _along_edges(
+        self, basis: Int[np.ndarray, "bases ny"], x: Float[np.ndarray, " nx"]
+    ) -> Int[np.ndarray, "new ny"]:
         """The new bases one primal pivot away, at x."""
-        bases, count = self._bases(basis), len(basis)
+        bases = self._bases(basis)
         slack = self._slacks(bases)
         room = slack[..., :-2] @ x + slack[..., -2]
         noise = tolerances.ZERO * (1 + abs(bases.vertex_maps()[..., :-1]).max((1, 2)))
         room = np.where(room > noise[:, None], room, 0)[..., None]
-        speed = -bases.rates(np.tile(np.arange(len(self.finite)), (count, 1)))
+        speed = -bases.rates(np.tile(np.arange(len(self.finite)), (len(basis), 1)))
         blocks = can_pivot(speed)
         blocks &= self.finite[:, None]
         if not blocks.any(1).all():
             raise unbounded_set("the fiber map needs", _REMEDY)
+        # The ratio test along each edge. The perturbation decides among constraints that tie.
         speed = np.where(blocks, speed, 1)
         step = np.where(blocks, room / speed, np.inf).min(1, keepdims=True)
         blocks &= room - step * speed <= noise[:, None, None]
@@ -146,13 +157,20 @@ class _Walk:
         lane, leaving = np.indices(entering.shape).reshape(2, -1)
         return self._admit(self._pivoted(bases.basis, lane, leaving, entering.ravel())[0])
 
-    def _across(self, basis: Any, wall: Any, moved: bool) -> tuple[Any, Any, Any]:
+    def _across(
+        self,
+        basis: Int[np.ndarray, "bases ny"],
+        wall: Float[np.ndarray, "bases nx+1"],
+        has_pivoted: bool,
+    ) -> tuple[
+        Int[np.ndarray, "arrived ny"], Int[np.ndarray, "new ny"], Float[np.ndarray, "new nx+1"]
+    ]:
         """The bases that reach beyond their wall; and for the others, every dual pivot on it."""
         bases = self._bases(basis)
         entering = self._first_to_fail(bases, wall)
         blocked = entering >= 0
         arrived = self._admit(bases.basis[~blocked])
-        if moved:  # a flat basis is followed once in each direction
+        if has_pivoted:  # a flat basis is followed once in each direction
             heading = wall[:, :-1] @ generic_vector(wall.shape[1] - 1) > 0
             keys = self.hashes[basis].sum(1) + heading.astype(np.uint64)
             fresh = np.flatnonzero(blocked)[_unseen(keys[blocked], self.flat)]
@@ -184,7 +202,13 @@ class _Walk:
             order[tied] += slack[..., -1] / speed
         return np.where(on_wall.any(1), constraint[np.arange(len(wall)), order.argmin(1)], -1)
 
-    def _pivoted(self, basis: Any, lane: Any, leaving: Any, entering: Any) -> tuple[Any, Any]:
+    def _pivoted(
+        self,
+        basis: Int[np.ndarray, "bases ny"],
+        lane: Int[np.ndarray, " pivots"],
+        leaving: Int[np.ndarray, " pivots"],
+        entering: Int[np.ndarray, " pivots"],
+    ) -> tuple[Int[np.ndarray, "new ny"], Int[np.ndarray, " new"]]:
         """The bases after those pivots that lead to no known piece, and which pivots they are."""
         keys = self.hashes[basis].sum(1)[lane] - self.hashes[basis[lane, leaving]]
         new = _unseen(keys + self.hashes[entering], self.seen)
@@ -192,7 +216,7 @@ class _Walk:
         after[np.arange(len(new)), leaving[new]] = entering[new]
         return after, new
 
-    def _admit(self, basis: Any) -> Any:
+    def _admit(self, basis: Int[np.ndarray, "bases ny"]) -> Int[np.ndarray, "new ny"]:
         """Record these bases as pieces, and return those that are new."""
         keys = self.hashes[basis].sum(1)
         new = _unseen(keys, self.seen)
@@ -209,7 +233,7 @@ class _Walk:
                 f"limit. {_REMEDY}"
             )
 
-    def _bases(self, basis: Any) -> Bases:
+    def _bases(self, basis: Int[np.ndarray, "bases ny"]) -> Bases:
         return Bases(self.family, np.zeros(len(basis), int), basis)
 
     def _too_many(self, what: str) -> SizeLimitError:
@@ -219,7 +243,7 @@ class _Walk:
         )
 
 
-def _unseen(keys: np.ndarray, seen: set[int]) -> Int[np.ndarray, " new"]:
+def _unseen(keys: UInt[np.ndarray, " keys"], seen: set[int]) -> Int[np.ndarray, " new"]:
     """Where each key that is not in `seen` first occurs."""
     distinct, first = np.unique(keys, return_index=True)
     return np.sort(first[[key not in seen for key in distinct.tolist()]])

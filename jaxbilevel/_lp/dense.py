@@ -113,7 +113,7 @@ def optimise(
     return Optima(status, point, multipliers)
 
 
-def settle_with_highs(lp: Programs, found: Vertices) -> Vertices:
+def fall_back_to_highs(lp: Programs, found: Vertices) -> Vertices:
     """Replace `y` and `status` in the lanes that did not converge. Their bases stay void."""
     for lane in np.flatnonzero(found.status == ResponseStatus.NOT_CONVERGED):
         one = _lanes(lp, lane)

@@ -1,4 +1,9 @@
-"""The paper's enumeration: θ at every chamber vertex, of which one is optimal."""
+"""The paper's enumeration: θ at every chamber vertex, of which one is optimal.
+
+θ is continuous, and affine on each chamber, so its least value over the chamber vertices is both
+the optimum and its proof. The vertices come from the walk across the chambers' walls, or from the
+paper's MIP, and are evaluated in batches as they come.
+"""
 
 import contextlib
 import dataclasses
@@ -16,6 +21,7 @@ from jaxbilevel._geometry.lattice import face_lattice
 from jaxbilevel._geometry.point_label import corners_around
 from jaxbilevel._geometry.polyhedron import Polyhedron
 from jaxbilevel._geometry.vertex_mip import VertexMip
+from jaxbilevel._kernels.expectation import Expectation
 from jaxbilevel._methods.common.batch import Batch
 from jaxbilevel._methods.common.high_point import secure_a_bound
 from jaxbilevel._methods.common.slopes import function_value
@@ -29,7 +35,7 @@ from jaxbilevel._model.sample import Sample
 from jaxbilevel._objectives.decisions import at_points
 from jaxbilevel._objectives.expectation import exact_objective
 
-_FOLLOWER_ENTRIES_AT_ONCE = 1 << 19
+_FOLLOWER_ENTRIES_AT_ONCE = 1 << 19  # a batch that can still be evaluated after a stop
 _POINTS_AT_ONCE = 256
 _AFFINITY_TESTS = 32
 _LAST_SECONDS = 0.4  # for the vertices that a stop has left without a value
@@ -62,7 +68,11 @@ class EnumeratedVertices:
 
     def as_dict(self) -> dict[str, Any]:
         """Plain JSON values: what applies to the route, with a count in place of the arrays."""
-        fields = {k: v for k, v in vars(self).items() if not isinstance(v, np.ndarray | None)}
+        fields = {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(value, np.ndarray | None)
+        }
         return fields | {"chamber_vertices": len(self.vertices)}
 
 
@@ -70,9 +80,9 @@ class EnumeratedVertices:
 class Enumeration(Method):
     """The proved optimum of a small problem, as the best of all chamber vertices.
 
-    It takes a cost sample, a distribution, or a continuous function that is affine on every
-    chamber. The follower's set must be bounded. The solution's `details` hold the vertices and
-    their values; after a time limit, those found so far.
+    It takes scenarios of `c` and `d_y`, a distribution, or a continuous function that is affine on
+    every chamber. The sets of both levels must be bounded. The solution's `details` hold the
+    vertices and their values; after a time limit, those found so far.
 
     Args:
         mip: False walks from chamber to chamber. True runs the paper's Algorithm 1, which is
@@ -122,10 +132,13 @@ class _Run:
         self.polytope = HighPoint.of(Polyhedron.of(task.instance))
         self.walk: ChamberWalk | None = None
         self.mip: VertexMip | None = None
-        self.points: list[np.ndarray] = []
+        self.points: list[Float[np.ndarray, " nx"]] = []
         self.values: list[float] = []
-        self.theta: Any = None
-        self.error, self.complete, self.at_once = 0.0, False, _POINTS_AT_ONCE
+        """The losses of the first points. The other points still wait for theirs."""
+        self.theta: Expectation | None = None
+        self.error = 0.0
+        self.complete = False
+        self.at_once = _POINTS_AT_ONCE
         if isinstance(task.job.objective, Sample):
             self.batch = Batch([task])
             self.at_once = max(
@@ -136,7 +149,8 @@ class _Run:
 
     def search(self) -> None:
         """A long enumeration evaluates as it goes, so that little is left to do at a stop."""
-        task, seen = self.task, set()
+        task = self.task
+        seen: set[bytes] = set()
         found = self._vertices()
         if isinstance(task.job.objective, Distribution):
             self._integrate(task.job.objective)
@@ -169,7 +183,8 @@ class _Run:
             inward = self.task.instance.interior - points[~finite]
             points[~finite] += tolerances.ACCEPTANCE * inward
             values[~finite] = self._losses(points[~finite])
-        for x in self.task.instance.user_x(points[~np.isfinite(values)][:1]):
+        if not np.isfinite(values).all():
+            x = self.task.instance.user_x(points[~np.isfinite(values)][0])
             if "function" in self.task.features:
                 raise InputError(
                     f"The function in place of costs is infinite at the chamber vertex {x}. "
@@ -181,7 +196,8 @@ class _Run:
 
     def report(self) -> None:
         """Describe what was found, whatever ended the search."""
-        monitor, counts = self.task.monitor, {}
+        monitor = self.task.monitor
+        counts = {}
         points = np.reshape(self.points, (len(self.points), self.polytope.nx))
         if self.walk is not None:
             counts = {"chambers": len(self.walk.shapes)}
@@ -211,7 +227,8 @@ class _Run:
 
     def _vertices(self) -> Iterator[Float[np.ndarray, "some nx"]]:
         """Prepare the route, which refuses a job past its limits, and return its vertices."""
-        options, monitor = self.options, self.task.monitor
+        options = self.options
+        monitor = self.task.monitor
         if options.mip:
             lattice = face_lattice(self.polytope, options.max_faces, monitor.check)
             self.mip = VertexMip(lattice, monitor.check, clock.seconds_left)
@@ -240,10 +257,13 @@ class _Run:
             return self.batch.evaluate(np.zeros(len(points), int), points).values
         if self.theta is None:
             return np.array([function_value(task, x) for x in points])
+        # Every block has one size, so θ is compiled once.
         block = task.instance.user_x(np.resize(points, (self.at_once, points.shape[1])))
         return task.monitor.sign * np.asarray(at_points(self.theta, block))[: len(points)]
 
-    def _padded(self, points: Float[np.ndarray, "points dimension"]) -> Any:
+    def _padded(
+        self, points: Float[np.ndarray, "points dimension"]
+    ) -> Float[np.ndarray, "points nx"]:
         """With the variable that an instance keeps for a leader that has no choice."""
         return np.pad(points.clip(-1, 1), ((0, 0), (0, self.task.instance.nx - points.shape[1])))
 
@@ -254,7 +274,8 @@ class _Run:
             self.task.monitor.check()
             ends = self._padded(rng.dirichlet(np.ones(len(corners)), 2) @ corners)
             points = np.vstack([ends, ends.mean(0)])
-            one, other, middle = values = self._losses(points)
+            values = self._losses(points)
+            one, other, middle = values
             allowed = tolerances.CONFIRMATION * max(1, np.abs(self.values).max())
             straight = abs(one + other - 2 * middle) <= allowed
             if not straight or min(values) < min(self.values) - allowed:
@@ -266,7 +287,10 @@ class _Run:
                 return False
         return True
 
-    def _some_chambers(self, rng: np.random.Generator) -> Iterator[Any]:
+    def _some_chambers(
+        self, rng: np.random.Generator
+    ) -> Iterator[Float[np.ndarray, "corners dimension"]]:
+        """The corners of a few chambers, picked at random."""
         if self.walk is not None:
             chosen = rng.permutation(len(self.walk.shapes))[:_AFFINITY_TESTS]
             yield from (self.walk.shapes[i].corners for i in chosen)

@@ -311,12 +311,6 @@ def leader_sign(problem: Problem) -> float:
     return 1.0 if problem.sense == "min" else -1.0
 
 
-def coupling_matrix(problem: Problem) -> Float[Array, "leader_rows ny"]:
-    """`B_leader` of a problem on the host, or zeros if it has none."""
-    missing = problem.B_leader is None
-    return np.zeros((len(problem.b_leader), problem.ny)) if missing else problem.B_leader
-
-
 def is_coupling(problem: Problem) -> Bool[Array, " leader_rows"]:
     """Which of the leader's inequalities hold a follower variable."""
     matrix = stored(problem, "B_leader")

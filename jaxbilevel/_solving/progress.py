@@ -3,7 +3,6 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.solution import Progress
@@ -11,7 +10,7 @@ from jaxbilevel._model.solution import Progress
 
 @contextlib.contextmanager
 def progress_display(
-    progress: Any, time_limit: float | None
+    progress: bool | Callable[[Progress], None] | None, time_limit: float | None
 ) -> Iterator[Callable[[Progress], None] | None]:
     """The callback for the `progress` argument of `solve`. True draws a bar, on a terminal only."""
     if callable(progress):

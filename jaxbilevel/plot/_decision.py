@@ -1,12 +1,11 @@
 """Pictures of one decision and of the solve that found it."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._data.samples import as_sample
+from jaxbilevel._kernels.expectation import Expectation
 from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import ArrayLike
@@ -53,7 +52,8 @@ def belief(
     x = computed.as_decision(problem, x)
     if isinstance(costs, Distribution):
         with jax.enable_x64(True):
-            theta: Any = objective(problem, costs, weights=weights, ties=ties)
+            theta = objective(problem, costs, weights=weights, ties=ties)
+            assert isinstance(theta, Expectation)
             found = theta.belief(x)
         y = np.asarray(found.vertices)
         shares = np.asarray(found.probabilities)
@@ -154,12 +154,13 @@ def progress(solution: Solution, *, ax: Axes | None = None) -> Axes:
 
 
 def _polygon(
-    p: Problem, x: Float[np.ndarray, " nx"], reach: float
+    problem: Problem, x: Float[np.ndarray, " nx"], reach: float
 ) -> Float[np.ndarray, "corners 2"]:
     """The follower's set within ±`reach`, in cyclic order: a square, cut by one row at a time."""
-    rows = np.vstack([p.B, p.B_eq, -p.B_eq, -np.eye(2), np.eye(2)])
-    equal = p.b_eq - p.A_eq @ x
-    limits = np.concatenate([p.b - p.A @ x, equal, -equal, -p.y_bounds[:, 0], p.y_bounds[:, 1]])
+    rows = np.vstack([problem.B, problem.B_eq, -problem.B_eq, -np.eye(2), np.eye(2)])
+    equal = problem.b_eq - problem.A_eq @ x
+    low, high = problem.y_bounds.T
+    limits = np.concatenate([problem.b - problem.A @ x, equal, -equal, -low, high])
     corners = reach * np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
     noise = tolerances.ZERO * reach
     for row, limit in zip(rows[rows.any(1)], limits[rows.any(1)], strict=True):

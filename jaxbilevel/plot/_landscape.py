@@ -221,12 +221,16 @@ def _breakpoints(problem: Problem, sample: Sample, ties: Ties) -> Float[np.ndarr
     return np.sort(instance.user_x(points[:, None])[:, 0])
 
 
-def _triangles(polygons: list[np.ndarray], wanted: int) -> "Triangulation":
+def _triangles(polygons: list[Float[np.ndarray, "corners 2"]], wanted: int) -> "Triangulation":
     """The polygons cut into triangles, which are quartered until there are about `wanted`."""
     from matplotlib.tri import Triangulation, UniformTriRefiner
 
     starts = np.cumsum([0, *map(len, polygons)])
-    fans = [(a, i, i + 1) for a, b in itertools.pairwise(starts) for i in range(a + 1, b - 1)]
+    fans = [
+        (first, i, i + 1)
+        for first, end in itertools.pairwise(starts)
+        for i in range(first + 1, end - 1)
+    ]
     across, up = np.concatenate(polygons).T
     mesh = Triangulation(across, up, fans)
     rounds = int(np.log(max(1, wanted / len(fans))) / np.log(4))

@@ -37,7 +37,7 @@ def ranges(
     """
     from scipy.sparse import csr_array, hstack, vstack
 
-    p = _of_heaviest_scenario(problem, sample)
+    problem = _of_heaviest_scenario(problem, sample)
     blocks = []
     for left, right in (
         ("A", "B"),
@@ -45,13 +45,13 @@ def ranges(
         ("A_eq", "B_eq"),
         ("A_leader_eq", ""),
     ):
-        of_x = to_sparse(stored(p, left))
-        of_y = stored(p, right) if right else None
-        of_y = csr_array((of_x.shape[0], p.ny)) if of_y is None else to_sparse(of_y)
+        of_x = to_sparse(stored(problem, left))
+        of_y = stored(problem, right) if right else None
+        of_y = csr_array((of_x.shape[0], problem.ny)) if of_y is None else to_sparse(of_y)
         blocks.append(hstack([of_x, of_y]))
-    upper = np.concatenate([p.b, p.b_leader, p.b_eq, p.b_leader_eq])
-    lower = np.where(np.arange(len(upper)) < len(p.b) + len(p.b_leader), -np.inf, upper)
-    bounds = np.vstack([p.x_bounds, p.y_bounds])
+    upper = np.concatenate([problem.b, problem.b_leader, problem.b_eq, problem.b_leader_eq])
+    lower = np.where(np.arange(len(upper)) < len(problem.b) + len(problem.b_leader), -np.inf, upper)
+    bounds = np.vstack([problem.x_bounds, problem.y_bounds])
     model = highs.Model(vstack(blocks), upper, bounds[:, 0], bounds[:, 1], row_lower=lower)
     limits = np.zeros((len(variables), 2))
     for position, variable in enumerate(variables):
@@ -67,4 +67,5 @@ def ranges(
 def _of_heaviest_scenario(problem: Problem, sample: Sample) -> Problem:
     one = sample.take(sample.weights.argmax(keepdims=True))
     arrays = {field: getattr(one, field) for field in POLYHEDRON_FIELDS}
-    return problem.replace(**{f: array[0] for f, array in arrays.items() if array is not None})
+    changes = {field: array[0] for field, array in arrays.items() if array is not None}
+    return problem.replace(**changes)

@@ -1,7 +1,6 @@
 """A user's function on a chamber: its values, and its slope by the paper's step lemma."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -37,18 +36,26 @@ def affine_on_chamber(
     the difference accurate when x is close to a wall.
     """
     room = np.maximum(rows[:, -1] - rows[:, :-1] @ x, 0)[:, None]
-    steps = []
-    for side in (1, -1):
-        speed = side * rows[:, :-1]
-        limits = np.divide(room, speed, out=np.full(speed.shape, np.inf), where=speed > 0)
-        steps.append(side * _REACH * np.minimum(limits.min(0, initial=np.inf), 1 - side * x))
-    ahead, behind = (np.array([_inside(task, x + step) for step in np.diag(s)]) for s in steps)
-    length = steps[0] - steps[1]
+    forward = _REACH * _distances(room, rows[:, :-1], to_box=1 - x)
+    backward = _REACH * _distances(room, -rows[:, :-1], to_box=1 + x)
+    ahead = np.array([_finite_value(task, x + step) for step in np.diag(forward)])
+    behind = np.array([_finite_value(task, x - step) for step in np.diag(backward)])
+    length = forward + backward
     slope = np.divide(ahead - behind, length, out=np.zeros(len(x)), where=length > 0)
-    return np.append(slope, _inside(task, x) - slope @ x)
+    return np.append(slope, _finite_value(task, x) - slope @ x)
 
 
-def _inside(task: Task, x: Any) -> float:
+def _distances(
+    room: Float[np.ndarray, "rows 1"],
+    speed: Float[np.ndarray, "rows nx"],
+    to_box: Float[np.ndarray, " nx"],
+) -> Float[np.ndarray, " nx"]:
+    """How far a point can move along each axis before it meets a row or the box."""
+    to_rows = np.divide(room, speed, out=np.full(speed.shape, np.inf), where=speed > 0)
+    return np.minimum(to_rows.min(0, initial=np.inf), to_box)
+
+
+def _finite_value(task: Task, x: Float[np.ndarray, " nx"]) -> float:
     value = function_value(task, x)
     if math.isinf(value):
         raise InputError(

@@ -1,12 +1,20 @@
-"""The paper's Algorithm 2: sample points, and solve the LP of each chamber that one falls in."""
+"""The paper's Algorithm 2: sample points, and solve the LP of each chamber that one falls in.
+
+1. Draw a block of points, and give each the key of its region: a chamber, or a sample's cell.
+2. θ is affine on a region, so one LP finds the best point of each region that is new.
+3. Count the visits. The share of test points in regions that no training point found estimates
+   the volume that was missed.
+"""
 
 import contextlib
 import dataclasses
 import hashlib
-from typing import Any, Literal
+import math
+from typing import Literal
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxbilevel._geometry.polyhedron import Polyhedron
 from jaxbilevel._geometry.vertex_walk import all_pieces
@@ -21,9 +29,8 @@ from jaxbilevel._methods.sampling.region_programs import (
 )
 from jaxbilevel._methods.sampling.regions import Cells, Chambers
 from jaxbilevel._methods.sampling.volume import Visits
-from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import check_choice, check_count, check_range
-from jaxbilevel._model.clock import TimeUp
+from jaxbilevel._model import clock, tolerances
+from jaxbilevel._model.arrays import PyTree, check_choice, check_count, check_range
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import (
     BilevelError,
@@ -44,16 +51,19 @@ _SLIVER = 0.02
 
 _BLOCKS = 16  # so that a job of any size can be split over processes
 _FEWEST_POINTS = 256
-_PILOT, _BLOCK = 0, 1  # the streams of a key
-_SHARED_ERRORS = (TimeUp, SizeLimitError, InputError, NumericalError, BilevelError)
+# The streams of random numbers that a key gives.
+_PILOT_STREAM = 0
+_BLOCK_STREAM = 1
+_SHARED_ERRORS = (clock.TimeUp, SizeLimitError, InputError, NumericalError, BilevelError)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MonteCarlo(Method):
     """The best decision in the chambers that random points fall in, and the volume they missed.
 
-    It needs a key and gives no proof. The solution's `details` hold the visited chambers, their
-    visit counts and bounds on the missed volume.
+    It needs a key, a bounded leader and one polyhedron for all scenarios, and seeks no proof. The
+    solution's `details` hold the visited chambers, their visit counts and bounds on the missed
+    volume.
 
     Args:
         n_train: The number of training points.
@@ -112,31 +122,34 @@ class _Run:
     """One search. Its blocks of points depend on the job alone, and are merged in their order."""
 
     def __init__(self, options: MonteCarlo, task: Task, team: processes.Team) -> None:
-        self.options, self.task, self.team = options, task, team
+        self.options = options
+        self.task = task
+        self.team = team
         self.total = int(options.n_train) + int(options.n_test)
         self.polyhedron = Polyhedron.of(task.instance)
         self.notes: list[str] = []
         self.programs = self._programs()
         self.regions: Chambers | Cells = self.programs.regions
         self.walks = HitAndRun(self.polyhedron, task.monitor.check) if self._needs_walks() else None
-        self.block = min(
+        self.block_size = min(
             self.regions.points_per_block, bucket(self.total // _BLOCKS, _FEWEST_POINTS)
         )
         self.labelled = np.zeros(2, int)
-        self.visits: dict[int, list[int]] = {}
+        """The numbers of training and test points so far."""
+        self.visits: dict[int, tuple[int, int]] = {}
         """Of training and test points, for the key of each region in the order of discovery."""
         self.found = [np.zeros((0, 2 * task.instance.nx + 1))]
         """For each region: its first point, its best point and the value there."""
 
     def search(self) -> None:
         """Label every block, and solve the LPs of its new regions before it counts."""
-        blocks = range(-(-self.total // self.block))
+        blocks = range(math.ceil(self.total / self.block_size))
         for size, keys, points, visits in self.team.map(self._label, blocks):
             new = [key not in self.visits for key in keys.tolist()]
             found = self._solve(points[new])
             for key, (train, test) in zip(keys.tolist(), visits.tolist(), strict=True):
-                counts = self.visits.setdefault(key, [0, 0])
-                counts[:] = counts[0] + train, counts[1] + test
+                earlier_train, earlier_test = self.visits.get(key, (0, 0))
+                self.visits[key] = (earlier_train + train, earlier_test + test)
             self.found += found
             self.labelled += size
             self.task.monitor.record()
@@ -149,7 +162,7 @@ class _Run:
         # Ctrl-C may have come between the counts of a block and its regions.
         visits = np.array([*self.visits.values()], int).reshape(-1, 2)[: len(found)]
         n_train, n_test = np.maximum(self.labelled, visits.sum(0)).tolist()
-        monitor.details = details = Visits(
+        details = Visits(
             regions=self.regions.name,
             measure="box" if self.walks is None else "hit-and-run",
             confidence=float(self.options.confidence),
@@ -161,6 +174,7 @@ class _Run:
             optima=instance.user_x(found[:, instance.nx : -1]),
             values=monitor.sign * found[:, -1],
         )
+        monitor.details = details
         summary = f"{n_train + n_test:,} points found {len(found):,} of the {details.regions}."
         monitor.message = " ".join([summary, *self.notes])
         if unsolved := int(np.isnan(details.values).sum()):
@@ -175,7 +189,9 @@ class _Run:
             )
 
     def _programs(self) -> RegionPrograms:
-        task, limit = self.task, self.options.max_pieces
+        """The regions' LPs: on chambers if the fiber map can be built, else on a sample's cells."""
+        task = self.task
+        limit = self.options.max_pieces
         sampled = isinstance(task.job.objective, Sample)
         if limit is None:
             limit = _PIECES_BEFORE_CELLS if sampled else MAX_FIBER_PIECES
@@ -184,10 +200,12 @@ class _Run:
         except (SizeLimitError, OpenSetError, NumericalError) as error:
             if not sampled:
                 raise
-            reason = {
-                SizeLimitError: f"The fiber map is too large (max_pieces={limit:,})",
-                OpenSetError: "The follower's set is unbounded",
-            }.get(type(error), "Rounding spoilt the fiber map")
+            if isinstance(error, SizeLimitError):
+                reason = f"The fiber map is too large (max_pieces={limit:,})"
+            elif isinstance(error, OpenSetError):
+                reason = "The follower's set is unbounded"
+            else:
+                reason = "Rounding spoilt the fiber map"
             self.notes.append(f"{reason}, so the scenarios' cells took the place of chambers.")
             return SamplePrograms(task, Cells(task, self.polyhedron, self.total))
         chambers = Chambers(pieces, self.total)
@@ -212,7 +230,7 @@ class _Run:
         if self.options.sampling != "auto":
             return self.options.sampling == "hit-and-run"
         pilot = box_points(
-            generator(self.task.job.key, _PILOT), _PILOT_POINTS, self.task.instance.nx
+            generator(self.task.job.key, _PILOT_STREAM), _PILOT_POINTS, self.task.instance.nx
         )
         sliver = bool(self.regions.feasible(pilot).mean() < _SLIVER)
         if sliver:
@@ -228,10 +246,12 @@ class _Run:
         Each block has its share of both kinds, so that a stopped run has a volume error too.
         """
         self.task.monitor.check()
-        start, end = block * self.block, min((block + 1) * self.block, self.total)
+        start = block * self.block_size
+        end = min(start + self.block_size, self.total)
+        count = end - start
         n_test = end * int(self.options.n_test) // self.total
         n_test -= start * int(self.options.n_test) // self.total
-        rng, count = generator(self.task.job.key, _BLOCK, block), end - start
+        rng = generator(self.task.job.key, _BLOCK_STREAM, block)
         if self.walks is None:
             points = box_points(rng, count, self.task.instance.nx)
         else:
@@ -241,6 +261,7 @@ class _Run:
         )
         kinds = np.split(region, [count - n_test])
         visits = np.column_stack([np.bincount(kind, minlength=len(keys)) for kind in kinds])
+        # In the order of discovery, without the key of the points outside the leader's set.
         order = np.argsort(first)
         order = order[keys[order] != 0]
         return [
@@ -250,19 +271,25 @@ class _Run:
             visits[order],
         ]
 
-    def _solve(self, points: Any) -> list[np.ndarray]:
+    def _solve(
+        self, points: Float[np.ndarray, "regions nx"]
+    ) -> list[Float[np.ndarray, "some 2*nx+1"]]:
         """Search the regions of these points, and offer the monitor whatever improves on it."""
-        monitor, size = self.task.monitor, self.programs.regions_at_once
-        groups = [points[part] for part in slices(len(points), size)]
-        expected, found = len(self.visits) + len(points), []
+        groups = [points[part] for part in slices(len(points), self.programs.regions_at_once)]
+        expected = len(self.visits) + len(points)
+        found = []
         results = self.team.map(lambda group: self.programs.optima(group, expected), groups)
         for group, optima in zip(groups, results, strict=True):
             for i in np.argsort(optima[:, -1], kind="stable"):
-                x, value = optima[i, :-1], optima[i, -1]
-                if not value + tolerances.ZERO * abs(value) < monitor.value:
+                value = optima[i, -1]
+                if not value + tolerances.ZERO * abs(value) < self.task.monitor.value:
                     break
-                x[:], optima[i, -1] = self.programs.confirmed(x, value, group[i])
-                self.task.offer(x, optima[i, -1])
+                # Each process does this by itself, outside the team. If the time ran out here in
+                # one of them alone, the others would wait for it, or end with another answer.
+                with clock.until(math.inf):
+                    x, value = self.programs.confirmed(optima[i, :-1], value, group[i])
+                    self.task.offer(x, value)
+                optima[i] = np.append(x, value)
             found.append(np.hstack([group, optima]))
         return found
 
@@ -271,8 +298,13 @@ def _check_same_job(options: MonteCarlo, task: Task) -> None:
     """Processes that merged the blocks of different jobs would all get a wrong answer."""
     if processes.process_count() == 1:
         return
-    problem, costs = task.instance.problem, task.job.objective
-    numbers = vars(costs) if isinstance(costs, Distribution) else () if callable(costs) else costs
+    problem = task.instance.problem
+    costs = task.job.objective
+    numbers: PyTree = costs
+    if isinstance(costs, Distribution):
+        numbers = vars(costs)
+    elif callable(costs):
+        numbers = ()  # a function cannot be compared across processes
     settings = (
         options,
         task.job.ties,
@@ -281,6 +313,7 @@ def _check_same_job(options: MonteCarlo, task: Task) -> None:
         problem.sense,
         problem.x_integer,
     )
+    assert task.job.key is not None  # `solve` has asked for it
     digest = hashlib.sha256(repr(settings).encode())
     for leaf in jax.tree.leaves((problem, numbers, jax.random.key_data(task.job.key))):
         digest.update(np.asarray(leaf).tobytes())

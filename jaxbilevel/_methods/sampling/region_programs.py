@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -14,8 +14,14 @@ from jaxbilevel._methods.common.slopes import affine_on_chamber, function_value
 from jaxbilevel._methods.common.task import Task
 from jaxbilevel._methods.sampling.regions import Cells, Chambers
 from jaxbilevel._model import tolerances
+from jaxbilevel._runtime import policy
 
-_ENTRIES_AT_ONCE = 1 << 21
+Regions = TypeVar("Regions", bound=Chambers | Cells)
+WeightedCell: TypeAlias = tuple[Cell, Float[np.ndarray, " losses"]]
+"""A region with its affine losses, and their weights."""
+
+_ENTRIES_PER_GROUP = policy.ENTRIES_AT_ONCE // 2
+_MOST_REGIONS_AT_ONCE = 128
 _STEPS_INWARDS = (0, tolerances.ZERO, tolerances.ACCEPTANCE)
 _NOT_AFFINE = (
     "The function is not affine on every chamber, so a chamber's LP can miss its best point. "
@@ -23,13 +29,14 @@ _NOT_AFFINE = (
 )
 
 
-class RegionPrograms(abc.ABC):
+class RegionPrograms(abc.ABC, Generic[Regions]):
     """Finds the best point of the regions around some points."""
 
     regions_at_once = 32
 
-    def __init__(self, task: Task, regions: Any) -> None:
-        self.task, self.regions = task, regions
+    def __init__(self, task: Task, regions: Regions) -> None:
+        self.task = task
+        self.regions = regions
 
     def optima(
         self, points: Float[np.ndarray, "k nx"], expected: int
@@ -54,62 +61,69 @@ class RegionPrograms(abc.ABC):
                 break
         return point, actual
 
-    def _value(self, x: Any, predicted: float) -> float:
+    def _value(self, x: Float[np.ndarray, " nx"], predicted: float) -> float:
         return predicted
 
     @abc.abstractmethod
-    def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
-        """The region of each point with its affine losses, and their weights."""
+    def _programs(
+        self, points: Float[np.ndarray, "k nx"], expected: int
+    ) -> Iterator[WeightedCell | None]:
+        """The region of each point; None where rounding has kept it from being described."""
 
 
-class SamplePrograms(RegionPrograms):
+class SamplePrograms(RegionPrograms[Chambers | Cells]):
     """The bases of the scenarios at a point give their slopes on its whole region."""
 
     def __init__(self, task: Task, regions: Chambers | Cells) -> None:
         super().__init__(task, regions)
         self.batch = Batch([task])
-        self.regions_at_once = max(1, min(128, _ENTRIES_AT_ONCE // self.batch.entries_per_point))
+        fitting = _ENTRIES_PER_GROUP // self.batch.entries_per_point
+        self.regions_at_once = max(1, min(_MOST_REGIONS_AT_ONCE, fitting))
 
-    def _value(self, x: Any, predicted: float) -> float:
+    def _value(self, x: Float[np.ndarray, " nx"], predicted: float) -> float:
         """The value from fresh solves, which also see what a tie does to a coupling row."""
         return self.batch.evaluate(np.zeros(1, int), x[None]).values[0]
 
-    def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
+    def _programs(
+        self, points: Float[np.ndarray, "k nx"], expected: int
+    ) -> Iterator[WeightedCell | None]:
         batch = self.batch
         found = batch.evaluate(np.zeros(len(points), int), points, expected=expected)
         solved = np.flatnonzero(~found.status.any((1, 2)))
-        owner = np.zeros(len(solved), int)
+        task_index = np.zeros(len(solved), int)
         # A chamber lies within a cell, unless ties that decide coupling rows cut it further.
-        in_chambers = isinstance(self.regions, Chambers)
-        walls = self.task.ties_matter or not in_chambers
+        walls = self.task.ties_matter or not isinstance(self.regions, Chambers)
         cells: Iterator[Cell] = iter([])
         if len(solved):
-            around = batch.neighbourhoods(owner, found.bases[solved], walls=walls)
-            cells = map(Cell, *batch.cells(owner, around))
+            around = batch.neighbourhoods(task_index, found.bases[solved], walls=walls)
+            cells = map(Cell, *batch.cells(task_index, around))
         for i, x in enumerate(points):
             cell = next(cells) if i in solved else None
-            if cell is not None and in_chambers:
+            if cell is not None and isinstance(self.regions, Chambers):
                 cell = cell._replace(rows=np.concatenate([self.regions.rows(x), cell.rows]))
             yield None if cell is None else (cell, self.task.weights)
 
 
-class DistributionPrograms(RegionPrograms):
+class DistributionPrograms(RegionPrograms[Chambers]):
     """The vertices of a chamber take the place of scenarios, with their cones' probabilities."""
 
     def __init__(self, task: Task, regions: Chambers, theta: Expectation) -> None:
         super().__init__(task, regions)
         self.pieces = pieces_of(theta)
 
-    def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
+    def _programs(
+        self, points: Float[np.ndarray, "k nx"], expected: int
+    ) -> Iterator[WeightedCell | None]:
         pieces = self.pieces
         for x in points:
             label = (pieces.polytopes.excess(x[None])[:, 0] < 0)[pieces.polytope]
-            rows, weights = self.regions.rows(x), pieces.probabilities[label]
+            rows = self.regions.rows(x)
+            weights = pieces.probabilities[label]
             whole = abs(weights.sum() - 1) <= tolerances.FEASIBILITY  # not so on a wall
             yield (Cell(rows, pieces.losses[label], rows[:0]), weights) if whole else None
 
 
-class FunctionPrograms(RegionPrograms):
+class FunctionPrograms(RegionPrograms[Chambers]):
     """The step lemma gives the slope of the user's function."""
 
     def confirmed(
@@ -123,10 +137,12 @@ class FunctionPrograms(RegionPrograms):
             warnings.append(_NOT_AFFINE)
         return point, actual
 
-    def _value(self, x: Any, predicted: float) -> float:
+    def _value(self, x: Float[np.ndarray, " nx"], predicted: float) -> float:
         return function_value(self.task, x)
 
-    def _programs(self, points: Any, expected: int) -> Iterator[tuple[Cell, Any] | None]:
+    def _programs(
+        self, points: Float[np.ndarray, "k nx"], expected: int
+    ) -> Iterator[WeightedCell | None]:
         for x in points:
             rows = self.regions.rows(x)
             yield Cell(rows, affine_on_chamber(self.task, rows, x)[None], rows[:0]), np.ones(1)

@@ -86,26 +86,27 @@ class Cells:
 
         The simplex may describe a degenerate vertex by any of its bases, so those would not do.
         """
-        r, n, keys = self._polyhedron, self._family.n_scenarios, np.zeros(len(points), np.uint64)
+        polyhedron = self._polyhedron
+        n_scenarios = self._family.n_scenarios
+        keys = np.zeros(len(points), np.uint64)
         inside = np.flatnonzero(self.feasible(points))
         if len(inside):
-            x = points[inside].repeat(n, axis=0)
-            y = self._solve(np.tile(np.arange(n), len(inside)), x, n).y
-            slack = r.rhs - np.hstack([x @ r.A.T + y @ r.B.T, -y, y])
+            x = points[inside].repeat(n_scenarios, axis=0)
+            y = self._solve(np.tile(np.arange(n_scenarios), len(inside)), x, n_scenarios).y
+            slack = polyhedron.rhs - np.hstack([x @ polyhedron.A.T + y @ polyhedron.B.T, -y, y])
             tight = slack <= tolerances.FEASIBILITY * (1 + abs(y).max(1, keepdims=True))
-            vertices = (tight @ hashed(np.arange(len(r.rhs)))).reshape(-1, n)
-            keys[inside] = hashed(vertices + np.arange(n, dtype=np.uint64)).sum(1)
+            vertices = (tight @ hashed(np.arange(len(polyhedron.rhs)))).reshape(-1, n_scenarios)
+            keys[inside] = hashed(vertices + np.arange(n_scenarios, dtype=np.uint64)).sum(1)
         return keys
 
     def feasible(self, points: Float[np.ndarray, "points nx"]) -> Bool[np.ndarray, " points"]:
         """Whether each point is in the leader's set, which one scenario settles."""
-        own, step = (
-            self._polyhedron.instance.leader_rows,
-            self.points_per_block * self._family.n_scenarios,
-        )
-        inside = (points @ own[:, :-1].T <= own[:, -1]).all(1)
+        rows = self._polyhedron.instance.leader_rows
+        step = self.points_per_block * self._family.n_scenarios
+        inside = (points @ rows[:, :-1].T <= rows[:, -1]).all(1)
         tried = np.flatnonzero(inside)
-        for part in (tried[some] for some in slices(len(tried), step)):
+        for some in slices(len(tried), step):
+            part = tried[some]
             inside[part] = self._solve(np.zeros(len(part), int), points[part], 1).status == 0
         return inside
 
