@@ -9,6 +9,7 @@ nav:
   - index.md
   - tutorial.md
   - Solving:
+      - scenarios.md
       - methods.md
       - monte-carlo.md
       - decisions.md
@@ -20,7 +21,6 @@ nav:
       - gpus.md
       - cvxpy.md
   - Files and commands:
-      - scenarios.md
       - file-formats.md
       - command-line.md
       - studies.md
