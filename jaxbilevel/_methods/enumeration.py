@@ -110,6 +110,10 @@ class Enumeration(Method):
         if not self.mip and self.max_faces != limits.MAX_FACES:
             raise InputError("max_faces limits the MIP. Add mip=True, or set max_chambers instead.")
 
+    def _blank_details(self, nx: int) -> EnumeratedVertices:
+        route: Literal["walk", "mip"] = "mip" if self.mip else "walk"
+        return EnumeratedVertices(route, False, np.zeros((0, nx)), np.zeros(0))
+
     def _run(self, task: Task) -> None:
         secure_a_bound(task)
         run = _Run(self, task)

@@ -214,6 +214,7 @@ def _job(
         check_key(arguments.key, type(method).__name__)
     monitor.sign = leader_sign(problem)
     monitor.method = method._name
+    monitor.details = method._blank_details(problem.nx)
     job = Job(problem, costs, ties, risk, arguments.key, monitor, given)
     for feature in sorted(job.features - method._features):
         raise InputError(

@@ -1,9 +1,9 @@
 import pytest
 
-from jaxbilevel._solving import routes
+from jaxbilevel._solving import rational
 
 
 @pytest.fixture(autouse=True)
 def floating_point_only(monkeypatch):
     """The exact search would put right a small problem that the core gets wrong."""
-    monkeypatch.setattr(routes, "deserves_exact_search", lambda job, result, gap: False)
+    monkeypatch.setattr(rational, "solve_by_complementarity", lambda job, result, *_, **__: result)

@@ -148,6 +148,10 @@ class Method(abc.ABC):
         """The seconds that it allows itself when it has no time limit."""
         return math.inf
 
+    def _blank_details(self, nx: int) -> object:
+        """The `Solution.details` of a run that was stopped before it began."""
+        return None
+
     @abc.abstractmethod
     def _run(self, task: Task) -> None: ...
 

@@ -69,6 +69,9 @@ class BranchAndBound(Method):
         check_range("gap", self.gap, 0, math.inf)
         check_range("max_memory", self.max_memory, 0, math.inf, strict=True)
 
+    def _blank_details(self, nx: int) -> TreeSize:
+        return TreeSize(pieces=0, nodes=0)
+
     def _run(self, task: Task) -> None:
         monitor = task.monitor
         batch = Batch([task])
@@ -96,7 +99,7 @@ class BranchAndBound(Method):
     def _prove(self, batch: Batch) -> None:
         for task in batch.tasks:
             task.monitor.method = self._name
-            task.monitor.details = TreeSize(0, 0)
+            task.monitor.details = self._blank_details(batch.nx)
             task.monitor.message = "More time would narrow the gap."
         if batch.nx > 1:
             starts = np.stack([task.first_x for task in batch.tasks])
