@@ -154,15 +154,11 @@ def indifferent(d_y, limit):
     [
         (1, 1, "optimistic", 2),  # the leader's favourite also suits the row
         (-1, 5, "optimistic", 3),  # every choice does
+        (-1, 1, "optimistic", 2),  # the row decides how much the leader gets
         (1, 1, "pessimistic", 1),
         (-1, 1, "pessimistic", 1),  # the row must hold for the choice that is worst for it
     ],
 )
-def test_ties_that_can_be_settled(d_y, limit, ties, x):
+def test_ties_that_decide_a_coupling_row(d_y, limit, ties, x):
     solution = jb.solve(indifferent(d_y, limit), [[0]], ties=ties)
     assert (solution.status, solution.x[0]) == ("optimal", pytest.approx(x))
-
-
-def test_a_tie_that_decides_the_optimum_is_refused():
-    with pytest.raises(jb.InputError, match="tied optima"):
-        jb.solve(indifferent(-1, 1), [[0]])
