@@ -18,7 +18,14 @@ from jaxbilevel._model.arrays import ArrayLike, as_floats, as_vector, check_choi
 from jaxbilevel._model.distributions import Distribution, LogNormal, Normal, Sphere, Uniform
 from jaxbilevel._model.errors import InputError, SizeLimitError
 from jaxbilevel._model.matrices import Matrix, is_sparse, to_dense
-from jaxbilevel._model.problem import ARRAY_FIELDS, KEYWORDS, MATRIX_FIELDS, Problem, stored
+from jaxbilevel._model.problem import (
+    ARRAY_FIELDS,
+    KEYWORDS,
+    MATRIX_FIELDS,
+    PRICE_FIELDS,
+    Problem,
+    stored,
+)
 from jaxbilevel._model.sample import bind
 from jaxbilevel._model.scenarios import RANKS, Scenarios
 
@@ -32,13 +39,7 @@ _DISTRIBUTIONS: dict[str, tuple[type, tuple[str, ...], tuple[str, ...]]] = {
     "uniform": (Uniform, ("low", "high"), ()),
     "lognormal": (LogNormal, ("median", "sigma"), ()),
 }
-_UNSUPPORTED = {
-    "C": "leader variables in the follower's cost",
-    "Q": "products of x and y in the leader's objective",
-    "R": "products of prices and y in the leader's objective",
-    "d_price": "the follower's prices in the leader's objective",
-}
-_KEYS_OF_VERSION_2 = ("follower_sense", "b_names", "b_eq_names", "scenarios")
+_KEYS_OF_VERSION_2 = ("follower_sense", "b_names", "b_eq_names", "scenarios", *PRICE_FIELDS)
 _WRITTEN_ZEROS = 1_000_000
 """The zeros that a file spells out (5 MB) before its matrices are written as lists of entries."""
 
@@ -50,7 +51,6 @@ def parse_json(text: str) -> ProblemFile:
         raise InputError('The file must hold one JSON object, such as {"d_x": [1], "d_y": [1]}.')
     check_choice("format", fields.pop("format", FORMAT), (FORMAT,))
     _check_version(fields.pop("version", VERSION))
-    _check_supported(fields)
     optional = (*KEYWORDS, "costs", "scenarios", "format", "version")
     check_keys("The problem", fields, ("d_x", "d_y"), optional)
     costs = fields.pop("costs", None)
@@ -96,15 +96,6 @@ def _check_version(version: Json) -> None:
             f"The file has format version {version}, but this jaxbilevel reads up to version "
             f"{VERSION}. Upgrade jaxbilevel."
         )
-
-
-def _check_supported(fields: dict[str, Json]) -> None:
-    for key, meaning in _UNSUPPORTED.items():
-        if key in fields:
-            raise InputError(
-                f"The key {key!r} ({meaning}) is not supported. Both objectives must be linear in "
-                "x and y." + (" For the follower's cost, write 'c'." if key == "C" else "")
-            )
 
 
 def _parse_matrix(field: str, entry: Json) -> ArrayLike:

@@ -164,6 +164,23 @@ def express(
     return xp.concatenate([of_rows, rest * layout.side[:, None, :]], axis=2)
 
 
+def vertices(
+    B: Matrices, bases: Factored, limits: Float[Array, "bases m+2*n columns"]
+) -> tuple[Float[Array, "bases n columns"], Float[Array, "bases m+2*n columns"]]:
+    """The vertex of each basis and the slack of every constraint, for each column of limits."""
+    layout, inverse = bases
+    xp = namespace(B, limits)
+    m, n = B.shape[1:]
+    side = layout.side[..., None]
+    held = side * xp.where(side > 0, limits[:, m + n :], limits[:, m : m + n])
+    active = B[layout.matrix[:, None], layout.row]
+    room = pick(limits, xp.maximum(layout.row, 0)) - _product(active, held)
+    moving = _product(inverse, xp.where((layout.row >= 0)[..., None], room, 0))
+    places = layout.free[:, None, :] == xp.arange(n, dtype=layout.free.dtype)[None, :, None]
+    y = held + _product(places.astype(B.dtype), moving)
+    return y, limits - xp.concatenate([_times(B, layout.matrix, y), -y, y], axis=1)
+
+
 def slots(layout: Layout, m: int) -> Int[Array, "bases k+n"]:
     """The active rows, then the active bound of each variable, with `NO_CONSTRAINT` in the gaps."""
     xp = namespace(layout.row)

@@ -59,7 +59,7 @@ class LocalSearch(Method):
     max_steps: int = 200
 
     _name = "local-search"
-    _features = frozenset({"risk", "coupling", "integers", "polyhedra"})
+    _features = frozenset({"risk", "coupling", "integers", "polyhedra", "prices"})
     _takes_open_sets = True
 
     def __post_init__(self) -> None:

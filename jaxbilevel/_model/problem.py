@@ -33,12 +33,16 @@ from jaxbilevel._model.matrices import (
     used_rows,
 )
 
+PRICE_FIELDS = ("C", "Q", "R", "d_price")
+"""The terms by which a leader sets prices or is paid at them. Each is None if it is zero."""
+
 ARRAY_FIELDS = (
     *("d_x", "d_y", "A", "B", "b", "A_eq", "B_eq", "b_eq"),
     *("A_leader", "B_leader", "b_leader", "A_leader_eq", "b_leader_eq"),
     *("x_bounds", "y_bounds", "offset", "c"),
+    *PRICE_FIELDS,
 )
-MATRIX_FIELDS = ("A", "B", "A_eq", "B_eq", "A_leader", "B_leader", "A_leader_eq")
+MATRIX_FIELDS = ("A", "B", "A_eq", "B_eq", "A_leader", "B_leader", "A_leader_eq", "C", "Q", "R")
 KEYWORDS = (
     *(*ARRAY_FIELDS, "sense", "name", "x_names", "y_names", "x_integer"),
     *("follower_sense", "b_names", "b_eq_names"),
@@ -66,13 +70,15 @@ class _Static:
 class Problem:
     """A leader picks x, and a follower answers with an LP whose data are random.
 
-        minimise over x    offset + d_x·x + E[d_y·y(x, c)]
-        subject to         A_leader x + B_leader y(x, c) ≤ b_leader  in every scenario,
+        minimise over x    offset + d_x·x + E[d_y·y + xᵀQ y + d_price·p + pᵀR y]
+        subject to         A_leader x + B_leader y ≤ b_leader  in every scenario,
                            A_leader_eq x = b_leader_eq,  x within x_bounds
-        where y(x, c)      minimises c·y subject to  A x + B y ≤ b,  A_eq x + B_eq y = b_eq,
-                           y within y_bounds
+        where y            minimises (c + C x)·y subject to  A x + B y ≤ b,
+                           A_eq x + B_eq y = b_eq,  y within y_bounds
+        and the prices p   are the derivative of that minimum by b, and then by b_eq
 
-    `Scenarios` says which of `c`, `d_y`, `b`, `b_eq`, `A`, `A_eq` and `y_bounds` are random.
+    `Scenarios` says which of `c`, `d_y`, `b`, `b_eq`, `A`, `A_eq`, `y_bounds` and `d_price` are
+    random.
 
     Arrays may be lists, or NumPy, JAX or SciPy sparse arrays; a missing matrix is zero. A sparse
     matrix stays sparse inside, and `problem.B` and its like give it dense. A problem is an
@@ -89,6 +95,10 @@ class Problem:
         b_names: A name for each inequality of the follower, by which scenario tables address it
             and outcomes list its price.
         b_eq_names: The same for its equalities.
+        C: `(ny, nx)`, the part of x in the follower's cost, as of a toll or a tariff.
+        Q: `(nx, ny)`, the products of x and y in the leader's objective, as of revenue.
+        d_price: One weight for each row's price in the leader's objective, the inequalities first.
+        R: `(rows, ny)`, the products of prices and y there, as of sales at a market price.
     """
 
     d_x: Float[Array, " nx"]
@@ -108,6 +118,10 @@ class Problem:
     y_bounds: Float[Array, "ny 2"]
     offset: Float[Array, ""]
     c: Float[Array, " ny"] | None
+    C: Float[Array, "ny nx"] | None
+    Q: Float[Array, "nx ny"] | None
+    R: Float[Array, "m+m_eq ny"] | None
+    d_price: Float[Array, " m+m_eq"] | None
     sense: Sense
     name: str
     x_names: tuple[str, ...]
@@ -148,6 +162,10 @@ class Problem:
         follower_sense: Sense = "min",
         b_names: Sequence[str] | None = None,
         b_eq_names: Sequence[str] | None = None,
+        C: ArrayLike = None,
+        Q: ArrayLike = None,
+        R: ArrayLike = None,
+        d_price: ArrayLike = None,
     ) -> None:
         fields: dict[str, Array] = {"d_x": as_vector("d_x", d_x), "d_y": as_vector("d_y", d_y)}
         nx = fields["d_x"].size
@@ -164,7 +182,8 @@ class Problem:
         }
         for rhs, (vector, _) in blocks.items():
             fields[rhs] = as_vector(rhs, [] if vector is None else vector)
-        given = (matrix for _, matrices in blocks.values() for matrix in matrices.values())
+        given = [matrix for _, matrices in blocks.values() for matrix in matrices.values()]
+        given += [C, Q, R]
         check_sparse_size(nx + ny, sum(count_nonzeros(m) for m in given if hasattr(m, "shape")))
         for rhs, (_, matrices) in blocks.items():
             if fields[rhs].size and all(matrix is None for matrix in matrices.values()):
@@ -175,8 +194,8 @@ class Problem:
                 cost = "d_x" if field.startswith("A") else "d_y"
                 shape = (fields[rhs].size, fields[cost].size)
                 fields[field] = as_matrix(field, matrix, shape, rhs, cost)
-        if not is_traced(fields["B_leader"]) and not used_rows(fields["B_leader"]).any():
-            fields["B_leader"] = None
+        fields["B_leader"] = _unless_zero(fields["B_leader"])
+        fields |= _price_terms(C, Q, R, d_price, nx, ny, fields["b"].size + fields["b_eq"].size)
         sparse = {field: fields.pop(field) for field in MATRIX_FIELDS if is_sparse(fields[field])}
         check_choice("sense", sense, ("min", "max"))
         check_choice("follower_sense", follower_sense, ("min", "max"))
@@ -249,12 +268,14 @@ class Problem:
         def __getattr__(self, field: str) -> Float[Array, "rows columns"]:
             """A sparse matrix is made dense when it is first asked for by name."""
             if field not in self._sparse:
+                if field in PRICE_FIELDS:  # a problem that was pickled without them
+                    return None
                 raise AttributeError(f"'Problem' object has no attribute {field!r}")
             return vars(self).setdefault(field, to_dense(self._sparse[field], field))
 
     def _dense_arrays(self) -> list[Array]:
         """The arrays that are stored dense. Only these can be traced, or lie on a device."""
-        arrays = (vars(self)[field] for field in ARRAY_FIELDS if field not in self._sparse)
+        arrays = (getattr(self, field) for field in ARRAY_FIELDS if field not in self._sparse)
         return [array for array in arrays if array is not None]
 
     def __setattr__(self, field: str, value: object) -> None:
@@ -363,6 +384,28 @@ def active_box_bounds(
         if np.isclose(points[:, i], getattr(problem, field)[i, side], rtol=tolerance).any():
             active.append(names[i])
     return list(dict.fromkeys(active))
+
+
+def _price_terms(
+    C: ArrayLike, Q: ArrayLike, R: ArrayLike, d_price: ArrayLike, nx: int, ny: int, rows: int
+) -> dict[str, "Matrix | None"]:
+    layouts = {
+        "C": (C, (ny, nx), "d_y", "d_x"),
+        "Q": (Q, (nx, ny), "d_x", "d_y"),
+        "R": (R, (rows, ny), "b and then of b_eq,", "d_y"),
+    }
+    terms = {
+        field: None if value is None else _unless_zero(as_matrix(field, value, *layout))
+        for field, (value, *layout) in layouts.items()
+    }
+    if d_price is not None:
+        d_price = as_vector("d_price", d_price, rows, "entry of b and then of b_eq")
+        d_price = d_price if is_traced(d_price) or d_price.any() else None
+    return terms | {"d_price": d_price}
+
+
+def _unless_zero(matrix: Matrix) -> "Matrix | None":
+    return matrix if is_traced(matrix) or used_rows(matrix).any() else None
 
 
 def _has_entries(matrix: ArrayLike) -> bool:

@@ -22,6 +22,7 @@ _ONE_PER = {
     "A": "then the shape of the problem's A",
     "A_eq": "then the shape of the problem's A_eq",
     "y_bounds": "then a (low, high) pair per follower variable",
+    "d_price": "one column per inequality and then per equality of the follower",
 }
 
 
@@ -39,6 +40,8 @@ class Sample(NamedTuple):
     A: Float[Array, "#scenarios m nx"] | None
     A_eq: Float[Array, "#scenarios m_eq nx"] | None
     y_bounds: Float[Array, "#scenarios ny 2"]
+    d_price: Float[Array, "#scenarios m+m_eq"] | None
+    """None if neither the problem nor the scenarios give it."""
     weights: Float[Array, " scenarios"]
     """They sum to one."""
 
@@ -110,13 +113,16 @@ def as_scenarios(sample: Sample) -> Scenarios:
 def _stacked(problem: Problem, field: str, array: Array | None) -> Array | None:
     own = stored(problem, field)
     if array is None:
+        if own is None and field == "d_price":
+            return None
         if own is None:
             raise InputError(
                 "The follower has no cost: neither the scenarios nor the problem give c. "
                 "Add it to one of them."
             )
         return None if field in ("A", "A_eq") else own[None]
-    shape = (problem.ny,) if field == "c" else tuple(own.shape)
+    optional = {"c": (problem.ny,), "d_price": (len(problem.b) + len(problem.b_eq),)}
+    shape = optional.get(field) or tuple(own.shape)
     if array.shape == shape:
         return array[None]
     if shape == (1,) and array.ndim == 1:  # one number for each scenario

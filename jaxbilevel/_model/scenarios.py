@@ -11,7 +11,7 @@ from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.matrices import is_sparse, to_dense
 from jaxbilevel._model.titles import check_same_row_order, has_index, is_frame, titles_of
 
-RANKS = {"c": 1, "d_y": 1, "b": 1, "b_eq": 1, "A": 2, "A_eq": 2, "y_bounds": 2}
+RANKS = {"c": 1, "d_y": 1, "b": 1, "b_eq": 1, "A": 2, "A_eq": 2, "y_bounds": 2, "d_price": 1}
 """The keywords of `Problem` that may be random, with the number of axes of one scenario's."""
 
 _FIELDS = (*RANKS, "weights")
@@ -28,8 +28,8 @@ class Scenarios:
     immutable pytree, and may be built from traced arrays. `scenarios[i]` is one scenario, as
     `respond` takes it; a slice, a list of indices or a mask gives several.
 
-    `c`, `d_y`, `b` and `b_eq` may be data frames. Their columns are matched with the problem's
-    names when the two meet; until then the array keeps the order of the frame.
+    `c`, `d_y`, `b`, `b_eq` and `d_price` may be data frames. Their columns are matched with the
+    problem's names when the two meet; until then the array keeps the order of the frame.
 
     Args:
         c: `(N, ny)`, the follower's costs.
@@ -39,6 +39,7 @@ class Scenarios:
         A: `(N, rows, nx)`, the leader's coefficients in those inequalities.
         A_eq: `(N, equalities, nx)`, and in those equalities.
         y_bounds: `(N, ny, 2)`, with `None` or an infinity for no limit.
+        d_price: `(N, rows + equalities)`, the weights of the prices in the leader's objective.
         weights: `(N,)`. They are scaled to sum to one, and are equal by default.
     """
 
@@ -49,6 +50,7 @@ class Scenarios:
     A: Float[Array, "scenarios m nx"] | None
     A_eq: Float[Array, "scenarios m_eq nx"] | None
     y_bounds: Float[Array, "scenarios ny 2"] | None
+    d_price: Float[Array, "scenarios m+m_eq"] | None
     weights: Float[Array, " scenarios"] | None
     _titles: Titles = ()
 
@@ -62,9 +64,10 @@ class Scenarios:
         A: ArrayLike = None,
         A_eq: ArrayLike = None,
         y_bounds: ArrayLike = None,
+        d_price: ArrayLike = None,
         weights: ArrayLike = None,
     ) -> None:
-        given = {"c": c, "d_y": d_y, "b": b, "b_eq": b_eq, "A": A, "A_eq": A_eq}
+        given = {"c": c, "d_y": d_y, "b": b, "b_eq": b_eq, "A": A, "A_eq": A_eq, "d_price": d_price}
         titles = _titles_of(given | {"y_bounds": y_bounds}, weights)
         arrays = {field: _as_stack(field, value) for field, value in given.items()}
         arrays["y_bounds"] = _as_bound_stack(y_bounds)

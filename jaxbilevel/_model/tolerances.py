@@ -124,6 +124,13 @@ WIDEST_COSTS = 1e10
 """Beside a cost this many times larger, the differences among the others look like ties."""
 
 
+TOUCHING = 2e-9
+"""A closed piece touches a wall that is this close."""
+
+OFF_A_JUMP = 4e-9
+"""Under pessimistic ties, the search stays this far from a wall on which the follower would harm
+the leader."""
+
 ROUNDING = 1e-15
 """A few roundings. A checked answer may miss a row by this share of the terms in that row."""
 

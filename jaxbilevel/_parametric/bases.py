@@ -166,6 +166,14 @@ class Bases:
         coefficients = kernels.express(self.family.B, factored, vectors)
         return np.take_along_axis(coefficients, slot[:, None], axis=2)
 
+    def vertices(
+        self,
+        limits: Float[np.ndarray, "chosen m+2*n columns"],
+        index: Int[np.ndarray, " chosen"] | slice = slice(None),
+    ) -> tuple[Float[np.ndarray, "chosen n columns"], Float[np.ndarray, "chosen m+2*n columns"]]:
+        """Each chosen basis's vertex and slacks, if its constraints had these limits."""
+        return kernels.vertices(self.family.B, self._factored(index), limits)
+
     def rates(self, constraints: Int[np.ndarray, "bases k"]) -> Float[np.ndarray, "bases k n"]:
         """How fast leaving each active constraint mends each of these."""
         matrix = self.family.matrix[self.polyhedron]

@@ -171,7 +171,7 @@ class Family:
             return Vertices(*(array[np.argsort(order)] for array in in_order))
         entries = self.m * (self.nx + 1) * (len(self.limits) > 1) + self.m + 5 * self.n
         found = [
-            self.engine.solve(self._lanes(term[part], x[part]), expected=max(expected, len(term)))
+            self.engine.solve(self.lanes(term[part], x[part]), expected=max(expected, len(term)))
             for part in policy.parts(max(len(term), 1), entries, 2 * policy.ENTRIES_AT_ONCE)
         ]
         return (
@@ -180,7 +180,8 @@ class Family:
             else Vertices(*map(np.concatenate, zip(*found, strict=True)))
         )
 
-    def _lanes(self, term: Int[np.ndarray, " lanes"], x: Float[np.ndarray, "lanes nx"]) -> Lanes:
+    def lanes(self, term: Int[np.ndarray, " lanes"], x: Float[np.ndarray, "lanes nx"]) -> Lanes:
+        """The LP of each term at its x."""
         polyhedron = self.polyhedron[term]
         limits = self.limits if len(self.limits) == 1 else self.limits[polyhedron]
         rhs = np.concatenate([values_at(limits, x), self.bounds[polyhedron]], axis=1)

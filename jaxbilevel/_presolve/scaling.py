@@ -34,7 +34,7 @@ def shifted(system: System, x_shift: Float[np.ndarray, " nx"] | None) -> System:
         system = system.with_x_moved(np.ones(system.nx), x_shift)
     blocks = []
     for block in system.blocks:
-        shift = far_shift(_widest(block.bounds))
+        shift = far_shift(widest(block.bounds))
         blocks.append(block.with_y_moved(np.ones(block.n), shift) if shift.any() else block)
     return System(system.leader, tuple(blocks))
 
@@ -58,7 +58,7 @@ def scaled(system: System) -> Steps[System]:
             of_x = np.concatenate([of_x, system.leader.rows, system.leader.equalities])
             of_y = np.concatenate([of_y, np.zeros((len(of_x) - len(of_y), block.n))])
         used = np.flatnonzero(of_x[:, :-1].any(0)) if i else np.arange(nx)
-        bounds = np.concatenate([system.leader.bounds[used], _widest(block.bounds)])
+        bounds = np.concatenate([system.leader.bounds[used], widest(block.bounds)])
         matrix = np.concatenate([of_x[:, used], of_y], axis=1)
         calls.append(Call(_scales, (matrix, of_x[:, -1], bounds)))
         columns.append((used, of_x[:, used].any(0)))
@@ -103,7 +103,8 @@ def _scales(
     return (column_scales(matrix, rhs, bounds),)
 
 
-def _widest(bounds: Float[np.ndarray, "#scenarios n 2"]) -> Float[np.ndarray, "n 2"]:
+def widest(bounds: Float[np.ndarray, "#scenarios n 2"]) -> Float[np.ndarray, "n 2"]:
+    """The bounds that hold in all scenarios."""
     if len(bounds) == 1:
         return bounds[0]
     return np.column_stack([bounds[..., 0].min(0), bounds[..., 1].max(0)])

@@ -29,20 +29,20 @@ def system_of(problem: Problem, sample: Sample) -> System:
     """The constraints in the user's own variables."""
     _check_size(problem, sample)
     coupled = is_coupling(problem)
-    leader_maps = _maps(problem, "A_leader", None, problem.b_leader[None])
+    leader_maps = row_maps(problem, "A_leader", None, problem.b_leader[None])
     of_y = [stored(problem, "B"), stored(problem, "B_eq"), np.zeros((0, problem.ny))]
     if coupled.any():
         of_y[2] = stored(problem, "B_leader")[coupled]
     of_x = [
-        _maps(problem, "A", sample.A, sample.b),
-        _maps(problem, "A_eq", sample.A_eq, sample.b_eq),
+        row_maps(problem, "A", sample.A, sample.b),
+        row_maps(problem, "A_eq", sample.A_eq, sample.b_eq),
         leader_maps[:, coupled],
     ]
     leader = Leader(
         variables=np.arange(problem.nx),
         to_user=np.eye(problem.nx, problem.nx + 1),
         rows=leader_maps[0, ~coupled],
-        equalities=_maps(problem, "A_leader_eq", None, problem.b_leader_eq[None])[0],
+        equalities=row_maps(problem, "A_leader_eq", None, problem.b_leader_eq[None])[0],
         bounds=problem.x_bounds,
     )
     return System(leader, _blocks(of_y, of_x, sample.y_bounds))
@@ -62,7 +62,7 @@ def _check_size(problem: Problem, sample: Sample) -> None:
         )
 
 
-def _maps(
+def row_maps(
     problem: Problem,
     field: str,
     random: Float[np.ndarray, "#scenarios m nx"] | None,
@@ -95,12 +95,12 @@ def _blocks(
         moves = np.concatenate([maps[..., :-1].any((0, 2)) for maps in of_x])
         blocks = _with_constant_blocks_joined(blocks, moves)
     # Rows without y go with the first block, until it is known whether they are the leader's.
-    rows_of = _members(np.maximum(blocks.of_row, 0), blocks.n_blocks)
+    rows_of = members_of(np.maximum(blocks.of_row, 0), blocks.n_blocks)
     found = []
-    for rows, variables in zip(rows_of, _members(blocks.of_column, blocks.n_blocks), strict=True):
+    for rows, variables in zip(rows_of, members_of(blocks.of_column, blocks.n_blocks), strict=True):
         own = matrix if blocks.n_blocks == 1 else matrix[rows][:, variables]
         cuts = np.searchsorted(rows, ends)
-        if _stays_sparse(own, n_equalities=cuts[2] - cuts[1]):
+        if stays_sparse(own, n_equalities=cuts[2] - cuts[1]):
             from scipy import sparse
 
             own = to_sparse(own)
@@ -133,14 +133,16 @@ def _with_constant_blocks_joined(blocks: Blocks, moves: Bool[np.ndarray, " rows"
     return Blocks(np.append(label, -1)[blocks.of_row], label[blocks.of_column], len(labels))
 
 
-def _members(block: Int[np.ndarray, " items"], n_blocks: int) -> list[Int[np.ndarray, " own"]]:
+def members_of(block: Int[np.ndarray, " items"], n_blocks: int) -> list[Int[np.ndarray, " own"]]:
+    """The items of each block."""
     if n_blocks == 1:
         return [np.arange(len(block))]
     order = np.argsort(block, kind="stable")
     return np.split(order, np.searchsorted(block[order], np.arange(1, n_blocks)))
 
 
-def _stays_sparse(matrix: Matrix, n_equalities: int) -> bool:
+def stays_sparse(matrix: Matrix, n_equalities: int) -> bool:
+    """Whether a block is HiGHS's to solve, and too large for its pieces to be listed."""
     m, n = matrix.shape
     if n > limits.MAX_DENSE_VARIABLES or m * n > limits.MAX_DENSE_ENTRIES:
         return True

@@ -26,11 +26,20 @@ from jaxbilevel._solving.running import Result, run_jobs
 
 def solve_jobs(jobs: Sequence[Job], method: Method) -> dict[Job, Result]:
     """The result of each job."""
-    results = run_jobs(jobs, method, functools.partial(_is_too_wide, method))
+    plain = [job for job in jobs if "prices" not in job.features]
+    results = run_jobs(plain, method, functools.partial(_is_too_wide, method))
     interrupted = any(map(_was_interrupted, results.values()))
     for job in jobs:
+        if "prices" in job.features:
+            from jaxbilevel._solving.pricing import solve_priced
+
+            if len(jobs) > 1:
+                job.monitor.restart(1)
+            results[job] = solve_priced(job, method)
         result = results[job]
-        if method._takes_open_sets and isinstance(job.objective, Sample) and not interrupted:
+        if "prices" in job.features:
+            interrupted |= _was_interrupted(result)
+        elif method._takes_open_sets and isinstance(job.objective, Sample) and not interrupted:
             result = _second_opinion(job, method, result, alone=len(jobs) == 1)
             interrupted = _was_interrupted(result)
         unboxed = None if interrupted else unboxed_job(job, result)

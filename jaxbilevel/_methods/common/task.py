@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxbilevel._linear.affine import apply
 from jaxbilevel._methods.common.monitor import Monitor
 from jaxbilevel._model.distributions import Distribution
+from jaxbilevel._model.prices import price_terms
 from jaxbilevel._model.problem import Problem, is_coupling
 from jaxbilevel._model.risk import CVaR
 from jaxbilevel._model.sample import POLYHEDRON_FIELDS, Sample, with_no_cost
@@ -28,6 +29,7 @@ FEATURES = {
     "coupling": "coupling rows (B_leader)",
     "integers": "integer leader variables",
     "polyhedra": "scenarios with feasible sets of their own",
+    "prices": "C, Q, R or d_price",
     "distribution": "a distribution in place of a cost sample",
     "function": "a function in place of a cost sample",
 }
@@ -67,6 +69,7 @@ class Job:
             "coupling": is_coupling(self.problem).any(),
             "integers": any(self.problem.x_integer),
             "polyhedra": any((array != array[:1]).any() for array in arrays),
+            "prices": price_terms(self.problem, self.sample),
             "distribution": isinstance(self.objective, Distribution),
             "function": not isinstance(self.objective, Sample | Distribution),
         }

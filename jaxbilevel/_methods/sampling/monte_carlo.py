@@ -87,7 +87,7 @@ class MonteCarlo(Method):
     distributed: bool = True
 
     _name = "monte-carlo"
-    _features = frozenset(FEATURES) - {"polyhedra"}
+    _features = frozenset(FEATURES) - {"polyhedra", "prices"}
     _needs_key = True
 
     def __post_init__(self) -> None:

@@ -6,13 +6,13 @@ import itertools
 import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxbilevel._methods.common.batch import Batch
 from jaxbilevel._methods.common.high_point import secure_a_bound
 from jaxbilevel._methods.common.task import Method, Task
+from jaxbilevel._methods.common.tree_size import TreeSize
 from jaxbilevel._methods.local_search import LocalSearch, descend, search
 from jaxbilevel._methods.tree.hull import HullBound
 from jaxbilevel._methods.tree.polyak import PolyakBound
@@ -32,18 +32,6 @@ _TRIAL_NODES = 120
 _TRIAL_SECONDS = 20.0
 
 
-class TreeSize(NamedTuple):
-    """The `Solution.details` of `BranchAndBound`."""
-
-    pieces: int
-    """Over all distinct scenarios and blocks."""
-    nodes: int
-
-    def as_dict(self) -> dict[str, int]:
-        """The same as plain JSON values."""
-        return self._asdict()
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BranchAndBound(Method):
     """Proves the optimum for any scenarios. With one leader variable it is an exact sweep.
@@ -61,7 +49,7 @@ class BranchAndBound(Method):
     max_memory: float = 4.0
 
     _name = "branch-and-bound"
-    _features = frozenset({"risk", "coupling", "integers", "polyhedra"})
+    _features = frozenset({"risk", "coupling", "integers", "polyhedra", "prices"})
     _seeks_proof = True
     _takes_open_sets = True
 
