@@ -15,6 +15,7 @@ from jaxbilevel._files.problem_file import ProblemFile, with_scenarios
 from jaxbilevel._files.text import suggestion, warn
 from jaxbilevel._model.distributions import Distribution, LogNormal, Normal, Sphere, Uniform
 from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.prices import price_terms
 from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.sample import POLYHEDRON_FIELDS, Sample
 from jaxbilevel._model.scenarios import RANKS, Scenarios
@@ -61,6 +62,9 @@ class CostSource(NamedTuple):
         return [(label, self.description), *([("", self.caveat)] if self.caveat else [])]
 
 
+_NO_COSTS = CostSource(Scenarios(), None, "none, since the problem has no c")
+
+
 def check_costs(options: Options) -> str | None:
     """Refuse cost options that fit no problem. Returns the word or file that `--costs` names."""
     text = options["costs"]
@@ -84,7 +88,7 @@ def cost_file(options: Options) -> str | None:
 
 
 def cost_source(file: ProblemFile, options: Options) -> CostSource:
-    """What `--costs` names, else the file's own costs, else the sphere."""
+    """What `--costs` names, else the file's own costs, else the sphere or, with prices, its c."""
     word = check_costs(options)
     if word is None:
         return _default(file)
@@ -106,6 +110,11 @@ def scenario_file(path: str, problem: Problem) -> CostSource:
 
 def drawn(source: CostSource, options: Options) -> CostSource:
     """The scenarios to work with, or with `--exact` the distribution itself."""
+    if source is _NO_COSTS:
+        raise InputError(
+            "The problem has price terms, but no cost c for the follower. Name a table of costs "
+            "with --scenarios, or add c to the problem, as zeros if C x is the whole cost."
+        )
     if source.caveat is not None:
         warn(source.caveat)
     if not isinstance(source.costs, Distribution):
@@ -129,6 +138,9 @@ def _default(file: ProblemFile) -> CostSource:
         return CostSource(file.costs, None, f"the problem file's {kind} distribution")
     if file.costs is not None:
         return _listed(file, "the problem file")
+    # Prices are in the units of the problem's own costs, and mean nothing beside the sphere's.
+    if price_terms(file.problem):
+        return _NO_COSTS if file.problem.c is None else _named(file.problem, "nominal", None)
     caveat = None if file.problem.c is None else _OWN_COST_UNUSED
     return CostSource(Sphere(file.problem.ny), None, "the unit sphere", caveat)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxbilevel._cli.costs import CostSource
 from jaxbilevel._model.matrices import Sparse, is_sparse
+from jaxbilevel._model.prices import price_terms
 from jaxbilevel._model.problem import Problem, stored
 from jaxbilevel._model.scenarios import Scenarios
 
@@ -50,6 +51,8 @@ def content_digest(problem: Problem, source: CostSource) -> str:
         parts += [source.costs, source.weights]
     if problem.follower_sense != "min":
         parts.append(problem.follower_sense)
+    for field in price_terms(problem):
+        parts += [f"the problem's {field}", stored(problem, field)]
     return digest(*parts)
 
 

@@ -5,20 +5,20 @@ as an exact name, as an address, and as a name in another case or spacing; then 
 at its end. Each try is a look-up in a dictionary, so the work does not grow with the problem.
 """
 
-import functools
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from jaxbilevel._data.axes import Axis, PricedRows
 from jaxbilevel._data.entries import Entry
-from jaxbilevel._data.messages import listed, nearest, quoted
+from jaxbilevel._data.messages import nearest, quoted
 from jaxbilevel._data.vocabulary import folded, is_unit
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import ARRAY_FIELDS, Problem
 from jaxbilevel._model.titles import FIELDS
 
 _FIELD_OF = {folded(field): field for field in FIELDS}
-_FIXED = {folded(field) for field in (*ARRAY_FIELDS, "d_price", "Q", "R")} - set(_FIELD_OF)
+_FIXED = {folded(field) for field in ARRAY_FIELDS} - set(_FIELD_OF)
 _OTHER_SPELLINGS = {
     **dict.fromkeys(("y_lower", "y_min", "y_lb", "lb", "low", "lower"), "y_low"),
     **dict.fromkeys(("y_upper", "y_max", "y_ub", "y_up", "ub", "high", "upper"), "y_high"),
@@ -41,59 +41,6 @@ class Match(NamedTuple):
     addressed: bool
     unit: str = ""
     """What had to be cut off the title's end."""
-
-
-class Axis:
-    """The variables or rows along one axis of an array."""
-
-    def __init__(self, noun: str, names: Sequence[str] | None, size: int) -> None:
-        self.noun = noun
-        self.names = names or ()
-        self.size = size
-
-    @functools.cached_property
-    def exact(self) -> dict[str, int]:
-        """The position of each name."""
-        return {name: position for position, name in enumerate(self.names)}
-
-    @functools.cached_property
-    def _by_fold(self) -> dict[str, list[str]]:
-        by_fold: dict[str, list[str]] = {}
-        for name in self.names:
-            by_fold.setdefault(folded(name), []).append(name)
-        return by_fold
-
-    def named(self, word: str) -> int | None:
-        """The position of a name, in any case or spacing. An exact spelling goes first."""
-        for spelling in (word, word.removeprefix("'")):
-            if spelling in self.exact:
-                return self.exact[spelling]
-        candidates = self._by_fold.get(folded(word), [])
-        if len(candidates) > 1:
-            raise InputError(
-                f"{quoted(word)} may mean any of {listed(candidates)}. Spell it exactly."
-            )
-        return self.exact[candidates[0]] if candidates else None
-
-    def are_all_in(self, cells: Sequence[str]) -> bool:
-        """Whether these cells spell each name exactly, as our own files do."""
-        spelled = {*cells, *(cell.removeprefix("'") for cell in cells)}
-        return len(cells) >= self.size > 0 and self.exact.keys() <= spelled
-
-    def negated(self, word: str) -> str | None:
-        """The name that a model file's `≥` row of this name has, since it was negated."""
-        return next((name for name in (f"-{word}", f"-{word}.lower") if name in self.exact), None)
-
-    def find(self, word: str) -> int | None:
-        """The position of a name or, if there is no such name, of an index from 0."""
-        if word not in self.exact:
-            word = word.strip()
-        if word not in self.exact and re.fullmatch(r"[0-9]{1,9}", word):
-            return int(word) if int(word) < self.size and not self.negated(word) else None
-        position = self.named(word)
-        if position is None and re.fullmatch(r"""(["']).*\1""", word):
-            return self.named(word[1:-1])
-        return position
 
 
 class Catalogue:
@@ -121,6 +68,7 @@ class Catalogue:
         equalities = Axis("equality", problem.b_eq_names, len(problem.b_eq))
         self.axes = dict.fromkeys(("c", "d_y", "y_low", "y_high"), (y,))
         self.axes |= {"b": (rows,), "b_eq": (equalities,), "A": (rows, x), "A_eq": (equalities, x)}
+        self.axes["d_price"] = (PricedRows(rows, equalities),)
         self.variables = self.axes[bare][0]
 
     @classmethod
@@ -131,7 +79,7 @@ class Catalogue:
     def all_names(self) -> list[str]:
         """The names of the variables and rows."""
         axes = dict.fromkeys([self.variables, *(a for both in self.axes.values() for a in both)])
-        return [name for axis in axes for name in axis.names]
+        return [name for axis in axes if not isinstance(axis, PricedRows) for name in axis.names]
 
     def match(self, title: str) -> Match | None:
         """What a title means, if anything."""
@@ -234,9 +182,12 @@ class Catalogue:
             # c(1), c(2), … are numbered titles, which are taken in order.
             if folded(word) in _FIELD_OF and ("[" in title or folded(word) != "c"):
                 return _FIELD_OF[folded(word)], inside
+            if "price" in folded(word) and self.row_address(inside):
+                return "d_price", inside
             if address := self.row_address(inside):
                 return address.partition("[")[0], inside
             spellings = _OTHER_SPELLINGS | {field: field for field in FIELDS}
+            del spellings["d_price"]  # `price[gas]` is more likely a cost
             if "[" in title and (best := nearest(word, spellings, cutoff=0.65)):
                 return spellings[best], inside
         elif parts := _UNBRACKETED.fullmatch(title):

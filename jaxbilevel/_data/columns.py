@@ -9,7 +9,7 @@ import numpy as np
 from jaxbilevel._data import vocabulary
 from jaxbilevel._data.addresses import Catalogue, Match
 from jaxbilevel._data.cell_numbers import rough_numbers
-from jaxbilevel._data.entries import Entry
+from jaxbilevel._data.entries import Entry, own_value
 from jaxbilevel._data.messages import listed, quoted, warn
 from jaxbilevel._data.paraphrases import paraphrased
 from jaxbilevel._data.sheet import Column, Sheet, texts
@@ -150,7 +150,7 @@ def _check_complete(
     addressed = any(match.addressed for match in matches.values())
     unknown = [sheet.titles[k] for k in others]
     problem = catalogue.problem
-    has_defaults = problem is not None and getattr(problem, catalogue.bare) is not None
+    has_defaults = problem is not None and own_value(problem, catalogue.bare) is not None
     if unknown and (addressed or (missing and has_defaults)):
         lack = "" if addressed else f"the header lacks {listed(missing)}, and "
         raise sheet.header_error(

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxbilevel._model import limits
 from jaxbilevel._model.errors import InputError, SizeLimitError
-from jaxbilevel._model.matrices import to_dense
+from jaxbilevel._model.matrices import Matrix, to_dense
 from jaxbilevel._model.problem import Problem, stored
 from jaxbilevel._model.scenarios import Scenarios
 
@@ -42,6 +42,13 @@ def assemble(
     return Scenarios(**arrays, weights=weights)
 
 
+def own_value(problem: Problem, field: str) -> "Matrix | None":
+    """What an entry is where no column gives it. Only `c` can be missing."""
+    if field == "d_price" and problem.d_price is None:
+        return np.zeros(len(problem.b) + len(problem.b_eq))
+    return stored(problem, field)
+
+
 def _check_bounds(problem: Problem, bounds: Float[np.ndarray, "scenarios ny 2"]) -> None:
     low, high = np.moveaxis(bounds, -1, 0)
     for scenario, j in np.argwhere((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
@@ -54,7 +61,7 @@ def _check_bounds(problem: Problem, bounds: Float[np.ndarray, "scenarios ny 2"])
 
 def _repeated(problem: Problem, field: str, n_scenarios: int) -> np.ndarray:
     """A copy of the problem's array for each scenario. Without a c, the table gives it all."""
-    own = stored(problem, field)
+    own = own_value(problem, field)
     shape = (problem.ny,) if own is None else own.shape
     if n_scenarios * math.prod(shape) > limits.MAX_COST_ENTRIES:
         raise SizeLimitError(

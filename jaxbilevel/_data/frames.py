@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbilevel._data.addresses import Catalogue
 from jaxbilevel._data.columns import find_roles
-from jaxbilevel._data.entries import Entry
+from jaxbilevel._data.entries import Entry, own_value
 from jaxbilevel._data.sheet import Column, Sheet
 from jaxbilevel._data.summaries import scenario_rows
 from jaxbilevel._data.tables import as_table_scenarios
@@ -81,7 +81,7 @@ def _field_by_name(problem: Problem, field: str, titles: tuple[str, ...], array:
             raise InputError(f"row {kept.argmin()} is the total or average of the rest. Drop it.")
     if (sources >= 0).all():
         return ordered
-    own = getattr(problem, field)
+    own = own_value(problem, field)
     return namespace(ordered, own).where(sources >= 0, ordered, own)
 
 

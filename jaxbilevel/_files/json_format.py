@@ -1,7 +1,8 @@
 """Our own problem format: one JSON object whose keys are the keywords of `Problem`.
 
-Version 2 adds sparse matrices, the follower's sense and row names, a leader with no variable, and
-the key `scenarios`. A file is written as version 1 wherever that can hold it in reasonable space.
+Version 2 adds sparse matrices, the follower's sense and row names, the price terms, a leader with
+no variable, and the key `scenarios`. A file is written as version 1 wherever that can hold it in
+reasonable space.
 """
 
 import math
@@ -159,7 +160,6 @@ def _parse_costs(problem: Problem, entry: Json) -> ProblemFile:
 def _parse_scenarios(problem: Problem, entry: Json) -> ProblemFile:
     if not isinstance(entry, dict) or not entry:
         raise InputError('scenarios must be an object of arrays, such as {"b": [[1], [2]]}.')
-    _check_supported(entry)
     check_keys("scenarios", entry, (), (*RANKS, "weights"))
     scenarios = Scenarios(**entry)
     _check_shapes(problem, scenarios)
@@ -175,12 +175,14 @@ def _fits_dense(problem: Problem) -> bool:
     """Whether lists of rows take reasonable space, within the limits of version 1."""
     variables = problem.nx + problem.ny
     rows = sum(len(getattr(problem, rhs)) for rhs in ("b", "b_eq", "b_leader", "b_leader_eq"))
-    if variables > limits.MAX_DENSE_VARIABLES or rows * variables > limits.MAX_DENSE_ENTRIES:
+    products = (stored(problem, field) for field in ("C", "Q", "R"))
+    size = rows * variables + sum(math.prod(m.shape) for m in products if m is not None)
+    if variables > limits.MAX_DENSE_VARIABLES or size > limits.MAX_DENSE_ENTRIES:
         return False
     matrices = (stored(problem, field) for field in MATRIX_FIELDS)
     nonzeros = sum(_count_nonzeros(matrix) for matrix in matrices if matrix is not None)
     # A listed entry takes about as much space as four zeros.
-    return rows * variables - nonzeros <= max(_WRITTEN_ZEROS, 4 * nonzeros)
+    return size - nonzeros <= max(_WRITTEN_ZEROS, 4 * nonzeros)
 
 
 def _count_nonzeros(matrix: Matrix) -> int:

@@ -11,6 +11,7 @@ from jaxbilevel._files.linear_program import LinearProgram
 from jaxbilevel._files.row_names import distinct, inequality_name, telling_names
 from jaxbilevel._files.text import quoted, warn
 from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.matrices import Matrix
 from jaxbilevel._model.problem import Problem, is_coupling, stored
 
 
@@ -145,7 +146,21 @@ def with_coupling_in_follower(problem: Problem) -> Problem:
         A_leader=A_leader.rows(kept).matrix(),
         B_leader=None,
         b_leader=problem.b_leader[kept],
+        **_with_unpriced_rows(problem, len(moved)),
     )
+
+
+def _with_unpriced_rows(problem: Problem, n_added: int) -> dict[str, Matrix]:
+    """`d_price` and `R` with zeros for new inequalities, which come before the equalities."""
+    m = len(problem.b)
+    terms: dict[str, Matrix] = {}
+    if problem.d_price is not None:
+        terms["d_price"] = np.insert(problem.d_price, np.full(n_added, m), 0.0)
+    if stored(problem, "R") is not None:
+        R = entries_of(stored(problem, "R"))
+        row = np.where(R.row < m, R.row, R.row + n_added)
+        terms["R"] = R._replace(shape=(R.shape[0] + n_added, problem.ny), row=row).matrix()
+    return terms
 
 
 def _check_program(program: LinearProgram, follower: Levels) -> None:

@@ -57,7 +57,8 @@ def listed_scenarios(file: ProblemFile, problem: Problem) -> Scenarios:
         and (len(problem.b_eq), problem.b_eq_names) == (len(own.b_eq), own.b_eq_names)
         and problem.x_names == own.x_names
     )
-    holds_rows = any(getattr(scenarios, field) is not None for field in ("b", "b_eq", "A", "A_eq"))
+    by_row = ("b", "b_eq", "A", "A_eq", "d_price")
+    holds_rows = any(getattr(scenarios, field) is not None for field in by_row)
     if problem.y_names != own.y_names or (holds_rows and not has_same_rows):
         raise InputError(
             f"The file's scenarios are those of {own!r}, whose variables or rows differ from "
@@ -79,6 +80,10 @@ def fitted_scenarios(
         A = scenarios.A if scenarios.A.ndim == 3 else scenarios.A[None]
         rows = entries_of(stored(loaded, "A")).rows(added).dense()
         scenarios = scenarios.replace(A=_extended(A, rows))
+    if added.size and scenarios.d_price is not None:
+        d_price = scenarios.d_price.reshape(-1, m + len(own.b_eq))
+        d_price = np.insert(d_price, np.full(added.size, m), 0.0, axis=1)
+        scenarios = scenarios.replace(d_price=d_price[0] if len(d_price) == 1 else d_price)
     if box is not None and scenarios.y_bounds is not None:
         bounds = np.where(np.isinf(scenarios.y_bounds), [-box, box], scenarios.y_bounds)
         if (bounds[..., 0] > bounds[..., 1]).any():

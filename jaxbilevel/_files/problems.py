@@ -16,6 +16,7 @@ from jaxbilevel._files.text import PathLike, as_path, plain_name, read_text, rea
 from jaxbilevel._model.arrays import ArrayLike, check_choice, is_traced
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.prices import refuse_price_terms
 from jaxbilevel._model.problem import Problem, check_problem, on_host
 from jaxbilevel._model.scenarios import Scenarios
 
@@ -111,7 +112,8 @@ def save(
 ) -> None:
     """Write a problem as `.json`, or as `.mps` with an `.aux` file beside it.
 
-    A further `.gz` packs the file. What the format cannot hold is reported by a `BilevelWarning`.
+    A further `.gz` packs the file. What the format cannot hold is reported by a `BilevelWarning`,
+    but MPS refuses a problem with `C`, `Q`, `R` or `d_price`.
 
     Args:
         problem: The problem.
@@ -130,6 +132,7 @@ def save(
     if suffix == ".json":
         write_atomically(path, packed_for(path, format_json(problem, costs, weights)))
     elif suffix == ".mps":
+        refuse_price_terms(problem, None, "The MPS format", "Save as .json, which holds them all.")
         write_pair(problem, path)
         if costs is not None or weights is not None:
             warn(f"{path} cannot hold cost scenarios or distributions. Save as .json to keep them.")

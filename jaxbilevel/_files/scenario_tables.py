@@ -20,9 +20,9 @@ def load_scenarios(source: PathLike | Frame, problem: Problem) -> Scenarios:
     """Read a table with one row per scenario. What it leaves out keeps the problem's value.
 
     A title addresses one entry: `c[gas]`, `d_y[gas]`, `b[line3]`, `b_eq[bus7]`,
-    `A[line3,upgrade]`, `A_eq[bus7,upgrade]`, `y_low[wind]` or `y_high[wind]`. In the brackets
-    stands a name or, if no name matches, an index from 0. A bare variable name is a cost, and a
-    column called `weight` weights the scenarios.
+    `A[line3,upgrade]`, `A_eq[bus7,upgrade]`, `y_low[wind]`, `y_high[wind]` or `d_price[bus7]`.
+    In the brackets stands a name or, if no name matches, an index from 0. A bare variable name is
+    a cost, and a column called `weight` weights the scenarios.
 
     Args:
         source: A CSV, `.xlsx`, Parquet or `.npy` file; a `.npz` file with the arrays of

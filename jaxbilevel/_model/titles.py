@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from jaxbilevel._model.arrays import ArrayLike
 from jaxbilevel._model.errors import InputError
 
-FIELDS = ("c", "d_y", "b", "b_eq", "A", "A_eq", "y_low", "y_high")
+FIELDS = ("c", "d_y", "b", "b_eq", "A", "A_eq", "y_low", "y_high", "d_price")
 """What may stand before the brackets of an address."""
 
 

@@ -115,7 +115,8 @@ def test_faults_of_a_sparse_matrix_are_named(tmp_path, changes, message):
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        *(({key: [[1]]}, f"'{key}' .* not supported") for key in ("C", "Q", "R", "d_price")),
+        *(({key: [[1]]}, f"{key} has shape .* but it needs") for key in ("C", "Q", "R")),
+        ({"d_price": [1]}, "d_price has 1 entr"),
         ({"scenarios": {"B": [[[1]]]}}, "scenarios has the unknown key 'B'"),
         ({"scenarios": {"b": [[1, 2, 3]]}}, r"needs \(N, 2\)"),
         ({"scenarios": {"b": [[1, 2]]}, "costs": "sphere"}, "both"),
