@@ -4,7 +4,7 @@ import contextlib
 import enum
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import highspy
@@ -155,6 +155,19 @@ class Model:
         rows = np.arange(m, dtype=np.int32)
         self._highs.changeRowsBounds(m, rows, _filled(lower, m), _filled(upper, m))
 
+    def set_row(
+        self,
+        row: int,
+        columns: Sequence[int],
+        values: Sequence[float],
+        lower: float,
+        upper: float,
+    ) -> None:
+        """Replace some entries of one row, and its limits. The basis stays."""
+        for column, value in zip(columns, values, strict=True):
+            self._highs.changeCoeff(row, column, value)
+        self._highs.changeRowBounds(row, lower, upper)
+
     def minimise(self, cost: Float[np.ndarray, " n"], time_limit: float = np.inf) -> Answer:
         """Solve for this cost. An unclear outcome is retried from scratch, then raised.
 
@@ -169,6 +182,28 @@ class Model:
         solution = highs.getSolution()
         x = np.array(solution.col_value)
         return Answer(verdict, float(cost @ x), x, -size * np.array(solution.row_dual))
+
+    def minimise_reporting(
+        self,
+        cost: Float[np.ndarray, " n"],
+        on_point: Callable[[Float[np.ndarray, " n"]], None],
+        on_bound: Callable[[float], None],
+    ) -> Answer:
+        """`minimise` for a MIP, which hands over each better point and its bound as it runs.
+
+        So a stop loses neither, and Ctrl-C is heard. The two functions must not use HiGHS.
+        """
+        highs = self._highs
+        size = cost_sizes(np.append(cost, 0.0))[0]
+        highs.cbMipImprovingSolution.subscribe(
+            lambda event: on_point(np.array(event.data_out.mip_solution))
+        )
+        highs.cbMipInterrupt.subscribe(lambda event: on_bound(size * event.data_out.mip_dual_bound))
+        try:
+            return self.minimise(cost)
+        finally:
+            highs.cbMipImprovingSolution.clear()
+            highs.cbMipInterrupt.clear()
 
     def basis(self) -> highspy.HighsBasis:
         """A copy of the basis at which the last solve ended."""

@@ -131,6 +131,13 @@ OFF_A_JUMP = 4e-9
 """Under pessimistic ties, the search stays this far from a wall on which the follower would harm
 the leader."""
 
+PROPORTIONAL = 1e-13
+"""The leader's outcome is a multiple of the follower's objective if each of its coefficients is,
+to this share of its size."""
+
+PROVEN_RANGE = 1e-7
+"""A range that LPs have proved for a variable is widened by this share, for their rounding."""
+
 ROUNDING = 1e-15
 """A few roundings. A checked answer may miss a row by this share of the terms in that row."""
 
