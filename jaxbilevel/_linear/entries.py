@@ -10,6 +10,7 @@ from jaxbilevel._model import tolerances
 from jaxbilevel._model.matrices import Matrix, is_sparse
 
 _SCALING_ROUNDS = 4
+_DENSE_ENTRIES = 1 << 16
 
 
 class Entries(NamedTuple):
@@ -31,6 +32,18 @@ def entries_of(matrix: Matrix) -> Entries:
     layer, row, column = np.nonzero(stack)
     values = stack[layer, row, column]
     return Entries(layer * m + row, layer * n + column, values, (count * m, count * n))
+
+
+def as_matrix(entries: Entries) -> Matrix:
+    """The matrix itself, which is dense if it is small."""
+    row, column, value, shape = entries
+    if shape[0] * shape[1] > _DENSE_ENTRIES:
+        from scipy.sparse import csr_array
+
+        return csr_array((value, (row, column)), shape=shape)
+    matrix = np.zeros(shape)
+    matrix[row, column] = value
+    return matrix
 
 
 def one_below_another(parts: Sequence[Entries]) -> Entries:

@@ -35,6 +35,9 @@ MAX_SMPS_SCENARIOS = 1_000_000
 MAX_SMPS_VALUES = 25_000_000
 """Scenarios times random numbers in an SMPS file (200 MB)."""
 
+MAX_TIED_VERTICES = 2_000
+"""Where `R` multiplies prices and y that are both open to choice, the vertices of one of them."""
+
 MAX_FIBER_PIECES = 100_000
 """Follower bases in a fiber map, unless `max_pieces` says otherwise."""
 

@@ -138,6 +138,9 @@ to this share of its size."""
 PROVEN_RANGE = 1e-7
 """A range that LPs have proved for a variable is widened by this share, for their rounding."""
 
+CANCELLED = 1e-9
+"""In a choice among tied prices, a sum that is below this share of its terms is zero."""
+
 ROUNDING = 1e-15
 """A few roundings. A checked answer may miss a row by this share of the terms in that row."""
 

@@ -3,6 +3,9 @@
 This is the independent confirmation of a solve, so it shares no tolerance with the methods: every
 answer is checked from its basis in extended precision (`_lp/checked`). An x that rounding has put
 just outside the feasible set counts as feasible.
+
+With price terms the outcome jumps at walls, and an optimum lies on one. So what the rounding of x
+can explain also counts as a tie in the cost, and as a row that is tight.
 """
 
 from collections import defaultdict
@@ -14,10 +17,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.chunks import slices
 from jaxbilevel._kernels.pivoting import ResponseStatus
-from jaxbilevel._lp.checked.family import Optima, solve_family
+from jaxbilevel._lp.checked.family import solve_family
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.matrices import count_nonzeros
 from jaxbilevel._model.outcomes import Outcomes
+from jaxbilevel._model.prices import price_terms
 from jaxbilevel._model.problem import (
     MATRIX_FIELDS,
     Problem,
@@ -34,9 +38,11 @@ from jaxbilevel._objectives.followers_at import (
     Job,
     decision_leeway,
     followers_at,
+    is_paid_at_prices,
     limits_at,
     stacking_key,
 )
+from jaxbilevel._objectives.payments import solve_with_payments
 
 _ENTRIES_AT_ONCE = 1 << 22
 
@@ -51,9 +57,15 @@ class Answers(NamedTuple):
     """An optimal basis, numbered as in `Response`. Where coupling rows chose the optimum it may
     hold some, and the leader's inequalities are numbered after the upper bounds."""
     status: Int[np.ndarray, " scenarios"]
-    """A `ResponseStatus`. It is also unbounded if the tie rule finds no best or worst optimum."""
+    """A `ResponseStatus`. It is also unbounded if no y or no prices are the best, or the worst."""
     keeps_coupling: Bool[np.ndarray, " scenarios"]
     """There is an answer, and it keeps the coupling rows under the tie rule."""
+    price_basis: Int[np.ndarray, "scenarios ny"]
+    """The basis that gives the prices. It is `basis` unless the tie rule chose them."""
+    leader_value: Float[np.ndarray, " scenarios"]
+    """The outcome `d_y·y + xᵀQ y + d_price·p + pᵀR y`, in the leader's sense."""
+    follower_value: Float[np.ndarray, " scenarios"]
+    """`(c + C x)·y`."""
 
 
 def answers(
@@ -68,8 +80,9 @@ def answers(
     """Solve the follower of every scenario at `x`, the weightless ones too. It obeys the clock.
 
     A `guess` near the optima saves time on large dense followers, and is not trusted. `x_error`
-    is the relative error of an x with fewer digits than an LP gives. It only forgives
-    infeasibility, and changes no other answer.
+    is the relative error of an x with fewer digits than an LP gives. It forgives infeasibility.
+    With price terms and optimistic ties it also puts x on a wall that is so near. Under pessimistic
+    ties it does not, since a solution then lies just beside a wall.
     """
     width = problem.ny + len(problem.b) + len(problem.b_eq) + len(problem.b_leader)
     parts = []
@@ -108,8 +121,8 @@ def as_outcomes(problem: Problem, sample: Sample, found: Answers) -> Outcomes:
     return Outcomes(
         y=found.y,
         prices=found.prices,
-        follower_value=(sample.c * found.y).sum(1),
-        leader_value=(sample.d_y * found.y).sum(1),
+        follower_value=found.follower_value,
+        leader_value=found.leader_value,
         status=found.status,
         weights=sample.weights,
         y_names=problem.y_names,
@@ -156,11 +169,33 @@ def _stacked(
     guess: Float[np.ndarray, "scenarios ny"] | None = None,
 ) -> list[Answers]:
     """The answers to jobs with one stacking key."""
-    first = jobs[0][0]
+    if not (ties == "pessimistic" and x_error and price_terms(*jobs[0][:2])):
+        return _solved(jobs, ties, x_error, guess)
+    strict = _solved(jobs, ties, 0.0, guess)
+    if not all(found.keeps_coupling.all() for found in strict):
+        for found, lenient in zip(strict, _solved(jobs, ties, x_error, guess), strict=True):
+            is_refused = np.isin(found.status, (ResponseStatus.OPTIMAL, ResponseStatus.INFEASIBLE))
+            is_refused &= ~found.keeps_coupling
+            for whole, other in zip(found, lenient, strict=True):
+                whole[is_refused] = other[is_refused]
+    return strict
+
+
+def _solved(
+    jobs: Sequence[Job], ties: Ties, x_error: float, guess: Float[np.ndarray, "scenarios ny"] | None
+) -> list[Answers]:
+    first, sample, _ = jobs[0]
     count = len(jobs)
     family, coupling = followers_at(jobs, ties, x_error)
-    found = solve_family(family, guess)
-    keeps = True if coupling is None else apply_coupling(family, coupling, found, ties, count)
+    keeps: np.ndarray | bool
+    if is_paid_at_prices(first, sample):
+        found, keeps, price_basis = solve_with_payments(
+            first, sample, family, coupling, ties, guess
+        )
+    else:
+        found = solve_family(family, guess)
+        keeps = True if coupling is None else apply_coupling(family, coupling, found, ties, count)
+        price_basis = found.basis
 
     def by_problem(array: np.ndarray) -> np.ndarray:
         return array.reshape(len(array), count, array.shape[1] // count).swapaxes(0, 1)
@@ -179,18 +214,38 @@ def _stacked(
     is_optimal = status == ResponseStatus.OPTIMAL
     signs = np.array([follower_sign(problem) for problem, _, _ in jobs])
     prices = -signs[:, None, None] * rows_by_problem(found.multipliers)
+    prices = np.where(is_optimal[..., None], prices + 0.0, np.nan)
+    y = np.where(is_optimal[..., None], by_problem(found.y) + 0.0, np.nan)
+    numbers = _own_numbers(first, count)
+    values = np.array([_values(*each) for each in zip(jobs, y, prices, strict=True)])
     stack = Answers(
-        y=np.where(is_optimal[..., None], by_problem(found.y) + 0.0, np.nan),
-        prices=np.where(is_optimal[..., None], prices + 0.0, np.nan),
-        basis=by_problem(_own_numbers(found, first, count)),
+        y=y,
+        prices=prices,
+        basis=by_problem(numbers[found.basis]),
         status=status,
         keeps_coupling=is_optimal & np.transpose(keeps),
+        price_basis=by_problem(numbers[price_basis]),
+        leader_value=values[:, 0],
+        follower_value=values[:, 1],
     )
     return [Answers(*arrays) for arrays in zip(*stack, strict=True)]
 
 
-def _own_numbers(found: Optima, problem: Problem, count: int) -> Int[np.ndarray, "scenarios n"]:
-    """The bases of `count` stacked problems, each in the numbers of its own constraints."""
+def _values(
+    job: Job, y: Float[np.ndarray, "scenarios ny"], prices: Float[np.ndarray, "scenarios rows"]
+) -> tuple[Float[np.ndarray, " scenarios"], Float[np.ndarray, " scenarios"]]:
+    """The leader's outcome and the follower's objective."""
+    problem, sample, x = job
+    C, Q, R = (stored(problem, field) for field in ("C", "Q", "R"))
+    cost = sample.c if C is None else sample.c + C @ x
+    gain = sample.d_y if Q is None else sample.d_y + x @ Q
+    gain = gain if R is None else gain + prices @ R
+    paid = 0 if sample.d_price is None else (sample.d_price * prices).sum(1)
+    return (gain * y).sum(1) + paid, (cost * y).sum(1)
+
+
+def _own_numbers(problem: Problem, count: int) -> Int[np.ndarray, " constraints"]:
+    """The number that each constraint of `count` stacked problems has in its own."""
     m = len(problem.b)
     m_eq = len(problem.b_eq)
     ny = problem.ny
@@ -200,4 +255,4 @@ def _own_numbers(found: Optima, problem: Problem, count: int) -> Int[np.ndarray,
     starts = (0, m, 0, m + m_eq, bounds, bounds + ny, bounds + 2 * ny)
     kinds = zip(starts, sizes, strict=True)
     numbers = np.concatenate([np.tile(start + np.arange(size), count) for start, size in kinds])
-    return numbers.astype(np.int32)[found.basis]
+    return numbers.astype(np.int32)

@@ -13,14 +13,12 @@ from jaxtyping import Bool, Int
 
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._linear.blocks import find_blocks
-from jaxbilevel._linear.entries import Entries, one_below_another
+from jaxbilevel._linear.entries import Entries, as_matrix, one_below_another
 from jaxbilevel._linear.residuals import SplitMatrix
 from jaxbilevel._lp.checked.family import Family, Optima, solve_family
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.ties import Ties
 from jaxbilevel._objectives.followers_at import Coupling
-
-_DENSE_ENTRIES = 1 << 16
 
 
 def apply_coupling(
@@ -49,16 +47,8 @@ class _Rows:
 
     def __init__(self, coupling: Coupling) -> None:
         self.coupling = coupling
-        row, column, value, shape = coupling.matrix
-        self.is_empty = np.bincount(row, minlength=shape[0]) == 0
-        if shape[0] * shape[1] <= _DENSE_ENTRIES:
-            matrix = np.zeros(shape)
-            matrix[row, column] = value
-        else:
-            from scipy.sparse import csr_array
-
-            matrix = csr_array((value, (row, column)), shape=shape)
-        self._matrix = SplitMatrix(matrix)
+        self.is_empty = np.bincount(coupling.matrix.row, minlength=coupling.matrix.shape[0]) == 0
+        self._matrix = SplitMatrix(as_matrix(coupling.matrix))
 
     def hold(self, found: Optima) -> Bool[np.ndarray, "scenarios rows"]:
         n = self.coupling.matrix.shape[1]
@@ -87,6 +77,8 @@ def _check_worst_optima(
             continue
         some = family.take(chosen)
         some.costs[:, 1] = -np.bincount(column[own], value[own], n)
+        if some.cost_leeway is not None:
+            some.cost_leeway[:, 1] = 0
         worst = solve_family(some, found.y[chosen])
         keeps[chosen] &= rows.hold(worst) | ~together
         scenario, entry = np.nonzero(worst.status[:, column[own]] != ResponseStatus.OPTIMAL)
@@ -129,10 +121,9 @@ def _choose_optima_that_keep(
     keeps[chosen] = np.where(needed[chosen], holds, keeps[chosen])
     replaced = needed[chosen] & (holds | failed)
     of_column = np.arange(n_problems).repeat(n // n_problems)
-    found.y[chosen] = np.where(replaced[:, of_column], best.y[:, :n], found.y[chosen])
-    found.status[chosen] = np.where(
-        replaced[:, of_column], best.status[:, :n], found.status[chosen]
-    )
+    for field in ("y", "y_leeway", "status"):
+        whole = getattr(found, field)
+        whole[chosen] = np.where(replaced[:, of_column], getattr(best, field)[:, :n], whole[chosen])
 
     # The basis and the prices must be those of the new y.
     k = rows.coupling.matrix.shape[0]
@@ -178,6 +169,10 @@ def _with_excess_variables(family: Family, coupling: Coupling) -> Family:
     costs = np.zeros((count, 3, n + k))
     costs[:, ::2, :n] = family.costs
     costs[:, 1, n:] = 1
+    cost_leeway = None
+    if family.cost_leeway is not None:
+        cost_leeway = np.zeros(costs.shape)
+        cost_leeway[:, ::2, :n] = family.cost_leeway
 
     def extended(array: np.ndarray, more: np.ndarray) -> np.ndarray:
         return np.hstack([array, np.broadcast_to(more, (count, *more.shape))])
@@ -189,6 +184,7 @@ def _with_excess_variables(family: Family, coupling: Coupling) -> Family:
         leeway=extended(family.leeway, coupling.leeway),
         bounds=extended(family.bounds, np.tile([0, np.inf], (k, 1))),
         costs=costs,
+        cost_leeway=cost_leeway,
     )
 
 

@@ -60,8 +60,9 @@ def check_answered(found: Answers, sample: Sample, x: Float[np.ndarray, " nx"]) 
     if (unbounded := counts & (found.status == ResponseStatus.UNBOUNDED)).any():
         raise UnboundedError(
             f"The follower is unbounded in {name_scenarios(unbounded)}: its cost, or the leader's "
-            "outcome among its tied optima, has no limit. Variables are free by default: set "
-            "y_bounds, add the missing bounds with a box, or change the costs."
+            "outcome among its tied optima or prices, has no limit. Variables are free by default: "
+            "set y_bounds, add the missing bounds with a box, or change the costs. A price has no "
+            "limit where its row can only just be met: add a costly way to meet it."
         )
     check_converged(found, sample, x)
 
@@ -105,13 +106,10 @@ def breaks_coupling(found: Answers) -> Bool[np.ndarray, " scenarios"]:
 
 
 def leader_objectives(
-    problem: Problem,
-    sample: Sample,
-    x: Float[np.ndarray, " nx"],
-    y: Float[np.ndarray, "scenarios ny"],
+    problem: Problem, x: Float[np.ndarray, " nx"], found: Answers
 ) -> Float[np.ndarray, " scenarios"]:
     """The leader's whole objective in each scenario."""
-    return problem.offset + problem.d_x @ x + (sample.d_y * y).sum(1)
+    return problem.offset + problem.d_x @ x + found.leader_value
 
 
 def objective_values(
@@ -182,7 +180,7 @@ def _checked_values(
                 continue
             check_answered(found, sample, points[i])
             if found.keeps_coupling[counts].all():
-                losses = sign * leader_objectives(problem, sample, points[i], found.y)[counts, None]
+                losses = sign * leader_objectives(problem, points[i], found)[counts, None]
                 values[i] = (
                     sign * (risk_weights(losses, sample.weights[counts], risk) * losses).sum()
                 )

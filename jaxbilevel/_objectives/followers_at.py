@@ -48,12 +48,20 @@ class Coupling(NamedTuple):
 def stacking_key(job: Job) -> Hashable:
     """Jobs with equal keys can be stacked."""
     problem, sample, _ = job
+    if is_paid_at_prices(problem, sample):
+        return object()  # such a job is solved alone
     return (
         id(problem) if has_sparse_matrices(problem) else None,
         problem.nx,
         None if stored(problem, "B_leader") is None else len(problem.b_leader),
+        *(stored(problem, field) is None for field in ("C", "Q")),
         *(None if array is None else array.shape for array in sample),
     )
+
+
+def is_paid_at_prices(problem: Problem, sample: Sample) -> bool:
+    """Whether the leader's outcome holds the follower's prices."""
+    return sample.d_price is not None or stored(problem, "R") is not None
 
 
 def decision_leeway(
@@ -108,7 +116,15 @@ def followers_at(jobs: Sequence[Job], ties: Ties, x_error: float) -> tuple[Famil
     rows = [_along_diagonal(problems, field) for field in ("B", "B_eq")]
     cost_signs = np.array([follower_sign(problem) for problem in problems])
     tie_signs = tie_sign(ties) * np.array([leader_sign(problem) for problem in problems])
-    costs = [cost_signs[:, None] * of_samples("c"), tie_signs[:, None] * of_samples("d_y")]
+    costs = [of_samples("c"), of_samples("d_y")]
+    errors = [np.zeros(cost.shape) for cost in costs]
+    moving = [stored(problems[0], field) is not None for field in ("C", "Q")]
+    for level in np.flatnonzero(moving):
+        matrix = _matrices(problems, "Q" if level else "C")
+        if level:
+            matrix = matrix.T.tocsr() if is_sparse(matrix) else matrix.mT
+        costs[level], errors[level] = limits_at(matrix, costs[level], -x, x_leeway)
+    costs = [cost_signs[:, None] * costs[0], tie_signs[:, None] * costs[1]]
     family = Family(
         one_below_another(rows),
         is_equality=np.repeat([False, True], [part.shape[0] for part in rows]),
@@ -116,6 +132,7 @@ def followers_at(jobs: Sequence[Job], ties: Ties, x_error: float) -> tuple[Famil
         leeway=np.hstack([side_by_side(part.leeway) for part in limits]),
         bounds=side_by_side(of_samples("y_bounds")),
         costs=np.stack([side_by_side(cost) for cost in costs], axis=1),
+        cost_leeway=np.stack(list(map(side_by_side, errors)), axis=1) if any(moving) else None,
     )
     if stored(problems[0], "B_leader") is None:
         return family, None

@@ -131,7 +131,7 @@ def _with_vertex_bases(
 ) -> Found:
     """The answers. Where a coupling row may have chosen y, a second solve finds its basis."""
     found = answers(problem, sample, x, ties)
-    result = Found(*found, vertex_basis=found.basis.copy())
+    result = Found(*found[:5], vertex_basis=found.basis.copy())
     B_leader = stored(problem, "B_leader")
     if ties == "pessimistic" or B_leader is None:
         return result

@@ -165,7 +165,7 @@ def _loss(job: Job, x: Float[np.ndarray, " nx"], found: Answers | None) -> float
     assert found is not None
     if not found.keeps_coupling.all() or leader_violation(problem, x):
         return math.nan
-    losses = sign * (problem.offset + problem.d_x @ x + (job.sample.d_y * found.y).sum(1))
+    losses = sign * (problem.offset + problem.d_x @ x + found.leader_value)
     return float((risk_weights(losses[:, None], job.sample.weights, job.risk)[:, 0] * losses).sum())
 
 

@@ -156,7 +156,7 @@ def validate(
     is_answered = (found.status == ResponseStatus.OPTIMAL) & (weights > 0)
 
     counted = fresh.for_value & is_answered
-    losses = sign * leader_objectives(problem, sample, x, found.y)
+    losses = sign * leader_objectives(problem, x, found)
     terms = risk_terms(losses, np.where(counted, weights, 0), risk)
     mean, margin = mean_and_margin(terms[counted], weights[counted], (1 + confidence) / 2)
     in_tail = effective_size(weights[counted]) * (1 - risk.level) if risk else math.inf

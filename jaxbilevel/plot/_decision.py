@@ -109,8 +109,8 @@ def outcomes(
     x = computed.as_decision(problem, x)
     sign = leader_sign(problem)
     sample = as_sample(problem, costs, weights)
-    y = computed.responses(problem, sample, x, ties).y
-    values = computed.leader_objectives(problem, sample, x, y)[sample.weights > 0]
+    found = computed.responses(problem, sample, x, ties)
+    values = computed.leader_objectives(problem, x, found)[sample.weights > 0]
     shares = sample.weights[sample.weights > 0]
     size = max(float(abs(values).max()), 1.0)
     alike = np.ptp(values) <= tolerances.GAP * size  # bins of rounding noise would be too narrow

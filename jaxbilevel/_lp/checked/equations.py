@@ -62,8 +62,13 @@ class Equations:
             transposed=False,
         )
 
-    def multipliers(self, cost: Vectors, rounding: float = tolerances.COST_ROUNDING) -> Solved:
-        """The multipliers of a cost, with zero for those that roundings could cause."""
+    def multipliers(
+        self,
+        cost: Vectors,
+        rounding: float = tolerances.COST_ROUNDING,
+        errors: Vectors | None = None,
+    ) -> Solved:
+        """The multipliers of a cost, with zero for those that roundings or its errors explain."""
         columns = self._rows.transposed
 
         def residual(multipliers: Vectors) -> Vectors:
@@ -75,6 +80,8 @@ class Equations:
             return columns.terms(of_rows) + of_lower + of_upper
 
         found = self._refined(-cost, residual, terms, transposed=True, rounding=rounding)
+        if errors is not None:
+            found = found._replace(noise=found.noise + self._inverse.spread(errors, True))
         return found._replace(value=np.where(abs(found.value) > found.noise, found.value, 0))
 
     def spread(self, errors: Vectors) -> Vectors:

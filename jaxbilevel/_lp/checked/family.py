@@ -45,10 +45,13 @@ class Family(NamedTuple):
     bounds: Float[np.ndarray, "scenarios n 2"]
     costs: Float[np.ndarray, "scenarios levels n"]
     """Minimised in turn, each over the optima of those before."""
+    cost_leeway: Float[np.ndarray, "scenarios levels n"] | None = None
+    """The error that each cost may have beyond its own rounding. What it explains is a tie."""
 
     def take(self, scenarios: Int[np.ndarray, " chosen"]) -> "Family":
         """Some of the scenarios."""
-        fields = ("rhs", "leeway", "bounds", "costs")
+        fields = ["rhs", "leeway", "bounds", "costs"]
+        fields += [] if self.cost_leeway is None else ["cost_leeway"]
         return self._replace(**{field: getattr(self, field)[scenarios] for field in fields})
 
 
@@ -61,9 +64,15 @@ class Optima(NamedTuple):
     y_leeway: Float[np.ndarray, "scenarios n"]
     basis: Int[np.ndarray, "scenarios n"]
     """Numbered through all m rows, all m rows negated, the lower bounds and the upper bounds."""
+    basis_multipliers: Float[np.ndarray, "scenarios n"]
     multipliers: Float[np.ndarray, "scenarios m"]
     is_void: Bool[np.ndarray, "scenarios m"]
     """The rows without entries that do not hold. They belong to no block."""
+
+    def put(self, scenarios: Int[np.ndarray, " chosen"], optima: "Optima") -> None:
+        """Overwrite some scenarios."""
+        for whole, part in zip(self, optima, strict=True):
+            whole[scenarios] = part
 
 
 class _Group(NamedTuple):
@@ -91,6 +100,7 @@ def solve_family(family: Family, guess: Float[np.ndarray, "scenarios n"] | None 
         y=np.zeros((count, n)),
         y_leeway=np.zeros((count, n)),
         basis=np.zeros((count, n), int),
+        basis_multipliers=np.zeros((count, n)),
         multipliers=np.zeros((count, m)),
         is_void=(np.bincount(matrix.row, minlength=m) == 0) & (excess > family.leeway),
     )
@@ -135,6 +145,9 @@ def _solve_group(
             leeway=np.hstack([family.leeway[at_rows] * abs(row_factor), 0 * unit, 0 * unit]),
             costs=_scaled_costs(costs, unit),
         )
+        if family.cost_leeway is not None:
+            errors = family.cost_leeway[scenario[:, None], :, columns].swapaxes(1, 2)
+            batch = batch._replace(cost_leeway=errors * unit[:, None])
         verdicts = solver.solve(batch, None if guess is None else guess[at_columns] / unit)
 
         # What is within rounding of a bound lies on it, and so does what was forgiven.
@@ -147,6 +160,9 @@ def _solve_group(
             [rows + all_rows * is_negated, lower_numbers, lower_numbers + all_columns]
         )
         found.basis[at_columns] = np.take_along_axis(numbers, verdicts.basis, axis=1)
+        factors = np.hstack([abs(row_factor), 1 / unit, 1 / unit])
+        factors = np.take_along_axis(factors, verdicts.basis, axis=1)
+        found.basis_multipliers[at_columns] = verdicts.multipliers * factors
         lane, slot = np.nonzero(verdicts.basis < m)
         active = (lane, verdicts.basis[lane, slot])
         multipliers = verdicts.multipliers[lane, slot] * row_factor[active]

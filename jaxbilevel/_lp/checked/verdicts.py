@@ -38,10 +38,13 @@ class Batch(NamedTuple):
     leeway: Float[np.ndarray, "lanes m+2*n"]
     """The error that each limit may have. It only serves to forgive a violation."""
     costs: Float[np.ndarray, "lanes levels n"]
+    cost_leeway: Float[np.ndarray, "lanes levels n"] | None = None
+    """The error that each cost may have. A multiplier that it explains is a tie."""
 
     def take(self, lanes: Int[np.ndarray, " chosen"]) -> "Batch":
         """Some of the LPs, with copies of their limits."""
-        fields = ("matrix", "rhs", "leeway", "costs")
+        fields = ["matrix", "rhs", "leeway", "costs"]
+        fields += [] if self.cost_leeway is None else ["cost_leeway"]
         return self._replace(**{field: getattr(self, field)[lanes] for field in fields})
 
     def rows(self) -> SplitMatrix:
@@ -132,14 +135,12 @@ class _Step:
         self.slack[self.active] = np.where(self.is_missing, np.inf, 0)
         self.tolerance = row_terms(self.rows, self.vertex.noise)
 
-        self.levels = [self._checked(self.equations.multipliers(batch.costs[:, 0]))]
+        self.levels = [self._checked(self._multipliers(0))]
         is_tie = ~self.is_fixed & (self.levels[0].value == 0)
         self.has_ties = is_tie.any(1)
         for level in range(1, batch.costs.shape[1]):
             if is_tie.any():
-                found = self._checked(
-                    self.equations.multipliers(batch.costs[:, level]), is_tie.any(1)
-                )
+                found = self._checked(self._multipliers(level), is_tie.any(1))
                 self.levels.append(found._replace(value=np.where(is_tie, found.value, 0)))
                 is_tie &= found.value == 0
 
@@ -212,6 +213,10 @@ class _Step:
         moving = chosen & speed.any(1)
         basis[moving, place[1][moving]] = self._pick(speed)[moving]
         return chosen & ~moving
+
+    def _multipliers(self, level: int) -> Solved:
+        errors = None if self.batch.cost_leeway is None else self.batch.cost_leeway[:, level]
+        return self.equations.multipliers(self.batch.costs[:, level], errors=errors)
 
     def _gains(self, multipliers: Vectors) -> Vectors:
         """How fast a cost with these multipliers falls along each edge that may be followed."""
