@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 from benchmarks.differential import cache
-from benchmarks.differential.generator import KINDS, draw
+from benchmarks.differential.generator import ALL_KINDS, KINDS, PRICE_FAMILIES, PRICE_KINDS, draw
 from benchmarks.differential.oracle import solve_exactly
 from benchmarks.differential.verdict import FAULTS, METHODS
 from benchmarks.differential.workers import Job, run_all, run_one
@@ -20,8 +20,12 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     if options.count < 1 or options.jobs < 0 or not options.time_limit > 0:
         parser.error("--count and --time-limit must be positive, and --jobs not negative.")
-    kinds = tuple(name for name in options.kinds if name not in options.without)
-    if not kinds:
+    kinds = options.kinds or (ALL_KINDS if options.prices else KINDS)
+    priced = options.prices or not set(kinds) <= set(KINDS)
+    if priced and set(kinds).isdisjoint(PRICE_FAMILIES):
+        kinds = (*kinds, *PRICE_FAMILIES)
+    kinds = tuple(name for name in kinds if name not in options.without)
+    if not kinds or (priced and set(kinds).isdisjoint(PRICE_FAMILIES)):
         parser.error("--without leaves no kind to draw.")
     if options.show is not None:
         _show(options.show, kinds)
@@ -33,13 +37,14 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.differential",
         description=__doc__,
-        epilog=f"The kinds: {', '.join(KINDS)}.",
+        epilog=f"The kinds: {', '.join(KINDS)}. With price terms: {', '.join(PRICE_KINDS)}.",
     )
     add = parser.add_argument
     add("--count", type=int, default=200, help="the number of problems")
     add("--seed", type=int, default=0, help="the first seed; each problem takes the next")
     add("--jobs", type=int, default=1, help="worker processes; 0 runs in this one, unguarded")
-    add("--kinds", type=_kind_names, default=list(KINDS), metavar="A,B", help="draw only these")
+    add("--prices", action="store_true", help="give every problem price terms")
+    add("--kinds", type=_kind_names, metavar="A,B", help="draw only these")
     add("--without", type=_kind_names, default=[], metavar="A,B", help="never draw these")
     add("--method", choices=METHODS, default="automatic")
     add("--time-limit", type=float, default=30.0, metavar="SECONDS", help="for each problem")
@@ -51,8 +56,8 @@ def _parser() -> argparse.ArgumentParser:
 def _kind_names(text: str) -> list[str]:
     names = text.split(",")
     for name in names:
-        if name not in KINDS:
-            raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(KINDS)}")
+        if name not in ALL_KINDS:
+            raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(ALL_KINDS)}")
     return names
 
 
@@ -106,7 +111,7 @@ def _run(options: argparse.Namespace, kinds: tuple[str, ...]) -> list[int]:
 def _print_table(counts: dict[str, Counter]) -> None:
     columns = ("problems", *FAULTS)
     print("kind".ljust(18), *columns, sep="  ")
-    for name in (*KINDS, "all"):
+    for name in (*ALL_KINDS, "all"):
         if name in counts:
             cells = (str(counts[name][column]).rjust(len(column)) for column in columns)
             print(name.ljust(18), *cells, sep="  ")

@@ -8,6 +8,7 @@ import numpy as np
 import jaxbilevel as jb
 
 RANDOM_FIELDS = ("c", "d_y", "b", "b_eq", "A", "A_eq", "y_bounds")
+PRICE_FIELDS = ("C", "Q", "R", "d_price")
 FIXED_FIELDS = (
     *("d_x", "B", "B_eq", "A_leader", "B_leader", "b_leader", "A_leader_eq", "b_leader_eq"),
     *("x_bounds", "x_integer", "offset"),
@@ -24,15 +25,21 @@ class Case:
     risk: jb.CVaR | None = None
     kinds: tuple[str, ...] = ()
 
+    @property
+    def has_prices(self) -> bool:
+        """Whether it has any price term."""
+        terms = [getattr(self.problem, field) for field in PRICE_FIELDS]
+        return any(term is not None for term in (*terms, self.scenarios.d_price))
+
     def problem_json(self) -> dict[str, object]:
         """The contents of a problem file."""
         senses = {"sense": self.problem.sense, "follower_sense": self.problem.follower_sense}
-        return senses | _as_lists(self.problem, (*FIXED_FIELDS, *RANDOM_FIELDS))
+        return senses | _as_lists(self.problem, (*FIXED_FIELDS, *RANDOM_FIELDS, *PRICE_FIELDS))
 
     def options_json(self) -> dict[str, object]:
         """The tie rule, and the keywords of `Scenarios` and of `CVaR`."""
         return {
-            "scenarios": _as_lists(self.scenarios, (*RANDOM_FIELDS, "weights")),
+            "scenarios": _as_lists(self.scenarios, (*RANDOM_FIELDS, "d_price", "weights")),
             "ties": self.ties,
             "risk": self.risk and dataclasses.asdict(self.risk),
         }

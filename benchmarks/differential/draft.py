@@ -43,6 +43,10 @@ class Draft:
         self.A_leader_eq = np.zeros((0, nx))
         self.b_leader_eq = np.zeros(0)
         self.x_integer = np.zeros(nx, bool)
+        self.C = np.zeros((ny, nx))
+        self.Q = np.zeros((nx, ny))
+        self.R = np.zeros((0, ny))
+        self.d_price = np.zeros((count, 0))
         self.weights: np.ndarray | None = None
         self.sense = "min"
         self.follower_sense = "min"
@@ -78,12 +82,14 @@ class Draft:
 
     def add_row(self, on_x: np.ndarray, on_y: np.ndarray, limit: float | np.ndarray) -> None:
         """Give the follower an inequality."""
+        self._add_price(len(self.B))
         self.A = _appended(self.A, on_x)
         self.B = np.vstack([self.B, on_y])
         self.b = np.column_stack([self.b, np.broadcast_to(limit, self.count)])
 
     def add_equality(self, on_x: np.ndarray, on_y: np.ndarray) -> None:
         """Give the follower an equality through the point."""
+        self._add_price(len(self.R))
         self.A_eq = _appended(self.A_eq, on_x)
         self.B_eq = np.vstack([self.B_eq, on_y])
         self.b_eq = np.column_stack([self.b_eq, np.full(self.count, self.level(on_x, on_y))])
@@ -94,11 +100,24 @@ class Draft:
         self.B_leader = np.vstack([self.B_leader, on_y])
         self.b_leader = np.append(self.b_leader, limit)
 
+    def add_variable(self, in_rows: np.ndarray, cost: float, high: float, block: int) -> None:
+        """Give the follower a variable from zero to `high` that is only in its inequalities."""
+        self.ny += 1
+        self.y = np.append(self.y, 0)
+        self.y_bounds = np.concatenate([self.y_bounds, self._repeated(np.array([[0, high]]))], 1)
+        self.B = np.column_stack([self.B, in_rows])
+        self.c = np.insert(self.c, self.ny - 1, cost, axis=1)
+        self.C = np.insert(self.C, self.ny - 1, 0, axis=0)
+        for field in ("d_y", "B_eq", "B_leader", "Q", "R"):
+            setattr(self, field, np.insert(getattr(self, field), self.ny - 1, 0, axis=1))
+        self.blocks = [np.append(old, i == block) for i, old in enumerate(self.blocks)]
+
     def finish(self, kinds: tuple[str, ...]) -> Case:
         """The case. Its problem holds the first scenario, and its scenarios all that differs."""
         fields = {field: getattr(self, field) for field in FIXED_FIELDS}
+        fields |= {field: array for field in "CQR" if (array := getattr(self, field)).any()}
         varying = {}
-        for field in RANDOM_FIELDS:
+        for field in (*RANDOM_FIELDS, "d_price") if self.d_price.any() else RANDOM_FIELDS:
             stack = getattr(self, field)
             fields[field] = stack[0]
             if (stack != stack[0]).any():
@@ -106,6 +125,10 @@ class Draft:
         problem = jb.Problem(**fields, sense=self.sense, follower_sense=self.follower_sense)
         scenarios = jb.Scenarios(**varying or {"c": self.c}, weights=self.weights)
         return Case(problem, scenarios, self.ties, self.risk, kinds)
+
+    def _add_price(self, row: int) -> None:
+        self.R = np.insert(self.R, row, 0, axis=0)
+        self.d_price = np.insert(self.d_price, row, 0, axis=1)
 
     def _box(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         low = self.numbers(size, values=(-2, -1, 0, 0, 0))

@@ -37,6 +37,8 @@ class ExactData(NamedTuple):
     x_bounds: list[list[Rational | None]]
     leader_walls: list[Vector]
     normals: list[Vector]
+    row_factors: list[int]
+    """What each row was multiplied by to make it whole."""
     first_coupling_row: int
     scenarios: list[Scenario]
 
@@ -90,14 +92,15 @@ def read(case: Case) -> ExactData:
         follower_cost = whole(_exact_list(follower_sign * stacked("c")[s]))
         leader_cost = _exact_list(sign * stacked("d_y")[s])
         denominator = common_denominator(leader_cost)
-        own_rows = tuple(limits[s] for _, limits in rows)
+        own_rows = tuple(limits[s] for _, limits, _ in rows)
         scenarios.append(Scenario(weight, own_rows, follower_cost, whole(leader_cost), denominator))
     return ExactData(
         sign=sign,
         own_cost=_exact_list(sign * np.append(problem.d_x, problem.offset)),
         x_bounds=[_exact_list(pair) for pair in problem.x_bounds],
         leader_walls=walls,
-        normals=[normal for normal, _ in rows],
+        normals=[normal for normal, _, _ in rows],
+        row_factors=[factor for _, _, factor in rows],
         first_coupling_row=first_coupling_row,
         scenarios=scenarios,
     )
@@ -117,7 +120,7 @@ def _right_sides(matrix: np.ndarray, limits: np.ndarray) -> list[Form | None]:
 
 def _whole_row(
     normal: np.ndarray, lows: list[Form | None], highs: list[Form | None]
-) -> tuple[Vector, list[Limits]]:
+) -> tuple[Vector, list[Limits], int]:
     """A row and its limits in each scenario, times one factor that makes them all whole."""
     coefficients = _exact_list(normal)
     forms = [coefficients, *filter(None, lows + highs)]
@@ -126,4 +129,4 @@ def _whole_row(
         Limits(low and whole(low, factor), high and whole(high, factor))
         for low, high in zip(lows, highs, strict=True)
     ]
-    return whole(coefficients, factor), limits
+    return whole(coefficients, factor), limits, factor

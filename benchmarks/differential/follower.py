@@ -52,7 +52,7 @@ class Follower:
         self._zero = (0,) * (nx + 1)
         ny = len(normals[0])
         identity = [tuple(int(i == j) for i in range(ny)) for j in range(ny)]
-        self._bases = list(self._completions(Basis((), identity, 1)))
+        self.bases = list(self._completions(Basis((), identity, 1)))
 
     def optimal_faces(self, rows: Rows, cost: Vector) -> list[Rows]:
         """The rows with some made equalities: y is optimal if it keeps any one of these sets.
@@ -120,8 +120,8 @@ class Follower:
         """Each basis with its multipliers, and the sides on which each of its rows may rest."""
         equalities = {i for i, row in enumerate(rows) if row.low and row.low == row.high}
         # One largest independent set of equalities can be in every basis.
-        required = max((equalities.intersection(basis.rows) for basis in self._bases), key=len)
-        for basis in self._bases:
+        required = max((equalities.intersection(basis.rows) for basis in self.bases), key=len)
+        for basis in self.bases:
             if not required.issubset(basis.rows):
                 continue
             multipliers = []

@@ -1,5 +1,6 @@
 """The kinds that give a draft large, small or missing numbers."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -8,6 +9,9 @@ from benchmarks.differential.draft import Draft
 
 # Beyond this, floats could not give the small difference of the offset and the other terms.
 _LARGEST_OFFSET = 1e8
+
+# Each is a base with its largest exponent.
+_UNITS = ((10, 2), (10, 3), (2, 6), (2, 10))
 
 
 def big_m(draft: Draft) -> None:
@@ -49,9 +53,9 @@ def open_sets(draft: Draft) -> None:
     _loosen(draft, np.inf)
 
 
-def far(draft: Draft) -> None:
+def far(draft: Draft, distances: Sequence[float] = (1e3, 1e4, 1e5, 1e5, 1e6, 1e6, 1e6)) -> None:
     """Variables near 1e3 to 1e6 with a range of a few units, set by bounds or by rows."""
-    distance = draft.rng.choice((1e3, 1e4, 1e5, 1e5, 1e6, 1e6, 1e6))
+    distance = draft.rng.choice(distances)
     shift = np.zeros(draft.nx + draft.ny)
     moved = draft.some(len(shift))
     shift[moved] = distance * draft.numbers(len(moved), values=(1, 1, 1, -1))
@@ -62,17 +66,21 @@ def far(draft: Draft) -> None:
     draft.b_eq += draft.A_eq @ x_shift + draft.B_eq @ y_shift
     draft.b_leader += draft.A_leader @ x_shift + draft.B_leader @ y_shift
     draft.b_leader_eq += draft.A_leader_eq @ x_shift
+    draft.c -= draft.C @ x_shift
+    draft.d_y -= x_shift @ draft.Q
+    draft.d_x -= draft.Q @ y_shift
+    draft.d_price -= draft.R @ y_shift
     # A large value would hide an error of whole units within the relative tolerance.
-    added = draft.d_x @ x_shift + draft.d_y[0] @ y_shift
+    added = draft.d_x @ x_shift + draft.d_y[0] @ y_shift + x_shift @ draft.Q @ y_shift
     if abs(added) <= _LARGEST_OFFSET and draft.chance(0.7):
         draft.offset -= added
     if draft.chance(0.35):
         _bounds_to_rows(draft, moved[0])
 
 
-def scaled(draft: Draft) -> None:
+def scaled(draft: Draft, units: Sequence[tuple[int, int]] = _UNITS) -> None:
     """Rows and columns in other units, by powers of ten or of two."""
-    base, reach = draft.rng.choice(((10, 2), (10, 3), (2, 6), (2, 10)))
+    base, reach = draft.rng.choice(units)
     while not _rescale(draft, base, reach):
         reach -= 1
 
@@ -119,10 +127,13 @@ def _rescale(draft: Draft, base: int, reach: int) -> bool:
 
     x = powers(draft.nx) * ~draft.x_integer
     y = powers(draft.ny)
+    cost = powers(1)
     exponents = {
         "d_x": x,
         "d_y": y,
-        "c": y + powers(1),
+        "c": y + cost,
+        "C": y[:, None] + x + cost,
+        "Q": x[:, None] + y,
         "x_bounds": -x[:, None],
         "y_bounds": -y[:, None],
     }
@@ -132,6 +143,8 @@ def _rescale(draft: Draft, base: int, reach: int) -> bool:
         exponents[f"A{suffix}"] = rows[:, None] + x
         if suffix != "_leader_eq":
             exponents[f"B{suffix}"] = rows[:, None] + y
+    exponents["d_price"] = np.append(exponents["b"], exponents["b_eq"]) - cost
+    exponents["R"] = exponents["d_price"][:, None] + y
     arrays = {}
     for field, exponent in exponents.items():
         array = getattr(draft, field)

@@ -6,7 +6,8 @@ CVaR the cells are cut again wherever two outcomes cross. The objective is then 
 cell, so it is least at a vertex, or falls without end along a ray. A cell whose best vertex is
 fractional in an integer variable is split at that vertex.
 
-That splitting ends if at most one integer variable has an open range.
+That splitting ends if at most one integer variable has an open range. Problems with price terms
+go to `prices.oracle`.
 """
 
 import itertools
@@ -15,8 +16,9 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
+from benchmarks.differential.answer import Answer
 from benchmarks.differential.case import Case
-from benchmarks.differential.exact_data import ExactData, Scenario, exact, read
+from benchmarks.differential.exact_data import ExactData, Scenario, read
 from benchmarks.differential.follower import NO_LIMITS, Follower, Piece, Rows
 from benchmarks.differential.polyhedra import (
     Polyhedron,
@@ -30,17 +32,9 @@ from benchmarks.differential.polyhedra import (
     negated,
     whole,
 )
+from benchmarks.differential.prices.oracle import solve_with_prices
+from benchmarks.differential.risk import risk_shares
 from jaxbilevel import CVaR
-
-
-class Answer(NamedTuple):
-    """What a solver must find."""
-
-    statuses: tuple[str, ...]
-    """One of "optimal", "infeasible" and "unbounded"; or the last two, if no x is feasible and
-    a follower or its tied outcome is unbounded as well."""
-    value: Fraction | None = None
-    x: tuple[Fraction, ...] | None = None
 
 
 class _Cell(NamedTuple):
@@ -56,6 +50,8 @@ class _Best(NamedTuple):
 
 def solve_exactly(case: Case, within: Sequence[tuple[Rational, Rational]] = ()) -> Answer:
     """The optimum of a case; if `within` has a (low, high) per leader variable, of that box."""
+    if case.has_prices:
+        return solve_with_prices(case, within)
     data = read(case)
     nx = case.problem.nx
     follower = Follower(data.normals, nx)
@@ -183,7 +179,7 @@ def _affine_parts(
         shares = weights
         if risk is not None:
             inside = [sum(entries) for entries in zip(*region.vectors, strict=True)]
-            shares = _risk_shares(weights, [dot(form, inside) for form in outcomes], risk)
+            shares = risk_shares(weights, [dot(form, inside) for form in outcomes], risk)
         own_scale = common_denominator(data.own_cost)
         random_scale = scale * sum(shares)
         form = tuple(
@@ -198,21 +194,6 @@ def _halves(region: Polyhedron, wall: Vector) -> list[Polyhedron]:
     if min(slacks) >= 0 or max(slacks) <= 0:
         return [region]
     return [half for side in (wall, negated(wall)) if (half := region.cut([side]))]
-
-
-def _risk_shares(weights: list[int], outcomes: list[int], risk: CVaR) -> Vector:
-    """Numbers in proportion to what each outcome counts for in the risk measure."""
-    total = sum(weights)
-    # The weights are whole, so a tail of weight one holds the worst outcome alone.
-    tail = (1 - exact(risk.level)) * total or 1
-    mean_weight = exact(risk.mean_weight)
-    shares = [mean_weight * tail * weight for weight in weights]
-    left = tail
-    for s in sorted(range(len(weights)), key=outcomes.__getitem__, reverse=True):
-        taken = min(left, weights[s])
-        shares[s] += (1 - mean_weight) * total * taken
-        left -= taken
-    return whole(shares)
 
 
 def _minimise(

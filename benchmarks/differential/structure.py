@@ -117,12 +117,18 @@ def maximise(draft: Draft) -> None:
     draft.d_x *= -1
     draft.d_y *= -1
     draft.offset *= -1
+    draft.Q *= -1
+    draft.R *= -1
+    draft.d_price *= -1
 
 
 def follower_maximises(draft: Draft) -> None:
-    """The follower maximises."""
+    """The follower maximises, which changes the sign of its prices."""
     draft.follower_sense = "max"
     draft.c *= -1
+    draft.C *= -1
+    draft.R *= -1
+    draft.d_price *= -1
 
 
 def pessimistic(draft: Draft) -> None:

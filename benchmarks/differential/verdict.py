@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jaxbilevel as jb
 from benchmarks.differential.case import RANDOM_FIELDS, Case
 from benchmarks.differential.oracle import Answer, solve_exactly
+from benchmarks.differential.prices.decision import values_at
 
 METHODS = {
     "automatic": lambda: None,
@@ -57,7 +58,7 @@ def check(case: Case, answer: Answer, method: str = "automatic", seconds: float 
 
 
 def judge(case: Case, answer: Answer, solution: jb.Solution) -> Verdict:
-    """Judge a solution. One without a proof is a refusal, unless it is wrong as well."""
+    """Judge a solution. One that lacks a proof where one is due is a refusal, if not wrong."""
     proved = solution.status == "optimal"
     has_value = math.isfinite(solution.value)
     report = f"{solution.status}, value {solution.value!r}, bound {solution.bound!r}"
@@ -66,24 +67,28 @@ def judge(case: Case, answer: Answer, solution: jb.Solution) -> Verdict:
             return _judge_status(solution.status, report, answer)
         return Verdict("refusal", f"{report}; it is {' or '.join(answer.statuses)}")
 
-    report += f"; the optimum is {float(answer.value)!r}"
+    sampled = "feasible" in answer.statuses
+    report += f"; the {'best sample' if sampled else 'optimum'} is {float(answer.value)!r}"
     sign = 1 if case.problem.sense == "min" else -1
     scale = max(1.0, abs(float(answer.value)))
     excess = sign * (solution.value - float(answer.value)) / scale
-    if (has_value and excess < -TOLERANCE) or (proved and not abs(excess) <= TOLERANCE + GAP):
+    too_good = has_value and not sampled and excess < -TOLERANCE
+    if too_good or (proved and not (has_value and excess <= TOLERANCE + GAP)):
         return Verdict("wrong value", report)
     bound_excess = sign * (solution.bound - float(answer.value)) / scale
     if not bound_excess <= TOLERANCE or (proved and solution.gap > GAP):
         return Verdict("invalid bound", report)
     if has_value and (flaw := _flaw_of_x(case, answer, solution, sign)):
         return Verdict("wrong x", f"x = {solution.x.tolist()} {flaw}; {report}")
-    return Verdict() if proved else Verdict("refusal", f"{report}. {solution.message}")
+    if proved or (sampled and has_value and solution.status == "feasible"):
+        return Verdict()
+    return Verdict("refusal", f"{report}. {solution.message}")
 
 
 def _solve(case: Case, method: str, seconds: float) -> jb.Solution:
     scenarios = case.scenarios
     options = {"ties": case.ties, "risk": case.risk, "time_limit": seconds}
-    given = [field for field in RANDOM_FIELDS if getattr(scenarios, field) is not None]
+    given = [name for name in (*RANDOM_FIELDS, "d_price") if getattr(scenarios, name) is not None]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jb.BilevelWarning)
         if given == ["c"]:
@@ -111,6 +116,11 @@ def _flaw_of_x(case: Case, answer: Answer, solution: jb.Solution, sign: int) -> 
         unit = min(max(high - low, 1), LONGEST_RANGE)
         radius = Fraction(ROUNDING * unit + ROUNDING_STEPS * math.ulp(entry))
         box.append((Fraction(entry) - radius, Fraction(entry) + radius))
+    if case.has_prices:
+        values = [float(value) for value in values_at(case, x, box)]
+        if any(abs(value - solution.value) <= TOLERANCE * max(1, abs(value)) for value in values):
+            return None
+        return f"has the value {' or '.join(map(repr, values))}" if values else "is not feasible"
     if all(low <= entry <= high for entry, (low, high) in zip(answer.x, box, strict=True)):
         value = answer.value
     else:
