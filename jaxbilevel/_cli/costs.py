@@ -52,6 +52,11 @@ class CostSource(NamedTuple):
         """Whether the follower's feasible set may be another than the problem's own."""
         return any(field in POLYHEDRON_FIELDS for field in _given(self.costs))
 
+    def price_terms(self, problem: Problem) -> list[str]:
+        """The names of those that the problem or these scenarios have."""
+        own = price_terms(problem)
+        return [*own, "d_price"] if "d_price" in set(_given(self.costs)) - set(own) else own
+
     def sample(self, problem: Problem) -> Sample:
         """The listed scenarios, joined with their problem."""
         return as_sample(problem, self.costs, self.weights)

@@ -9,7 +9,16 @@ import click
 import jaxbilevel as jb
 from jaxbilevel._cli import options as shared
 from jaxbilevel._cli import report
-from jaxbilevel._cli.options import SEED, Count, Number, Options, given, option, refuse
+from jaxbilevel._cli.options import (
+    DEFAULT_SAMPLES,
+    SEED,
+    Count,
+    Number,
+    Options,
+    given,
+    option,
+    refuse,
+)
 from jaxbilevel._model.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +39,12 @@ class Numbers(click.ParamType):
 
 # The generators' parameters, but for the seed.
 generator_options = shared.together(
-    option("--nx", "N", Count(), "dense, network, dispatch: the leader's variables."),
+    option(
+        "--nx",
+        "N",
+        Count(),
+        "dense, network, dispatch, tolls, tariff, offers: the leader's variables.",
+    ),
     option("--ny", "N", Count(), "dense, network, dispatch: the follower's variables."),
     option("--rows", "N", Count(), "dense: the follower's rows."),
     option("--n", "N", Count(), "cut-diamond: the cuts. truncated-pyramid: the dimension."),
@@ -38,35 +52,50 @@ generator_options = shared.together(
     option("--n-items", "N", Count(), "knapsack: the items."),
     option("--weights", "W,W,…", Numbers(), "knapsack: the items' weights."),
     option("--price", "P", Number(0), "knapsack: what a unit of capacity costs."),
+    option("--n-towns", "N", Count(2), "tolls: the towns."),
+    option("--n-groups", "N", Count(), "tolls, tariff: the groups of drivers or customers."),
+    option("--n-rivals", "N", Count(), "offers: the plants of other producers."),
 )
-GENERATOR_NAMES = "nx ny rows n epsilon n_items weights price"
+GENERATOR_NAMES = "nx ny rows n epsilon n_items weights price n_towns n_groups n_rivals"
 
 
 @click.command()
 @click.argument("name")
 @generator_options
-@option("--seed", "N", SEED, "dense, network, dispatch: the seed (default 0).")
+@option("--seed", "N", SEED, "The seed of a generator that has one (default 0).")
+@option(
+    "--samples",
+    "N",
+    Count(),
+    f"tolls, tariff, offers: the scenarios to store (default {DEFAULT_SAMPLES}).",
+)
 @shared.cost_options
 @option("--output -o", "FILE", str, "A .json or .mps file. By default JSON is printed.")
 @shared.json_option
 def generate(name: str, **options: Any) -> None:
     """Write a ready-made problem.
 
-    NAME is diamond, cut-diamond, truncated-pyramid, knapsack, dense, network or dispatch. JSON
-    stores --costs, which is normal by default where the problem has a nominal cost.
+    NAME is diamond, cut-diamond, truncated-pyramid, knapsack, dense, network, dispatch, tolls,
+    tariff or offers. JSON stores --costs. By default that is a sample of scenarios for the last
+    three, and normal for others that have a nominal cost.
     """
     from jaxbilevel._cli import outputs
     from jaxbilevel._files.json_format import format_json
     from jaxbilevel._files.problem_file import ProblemFile
     from jaxbilevel._files.text import plain_name
+    from jaxbilevel._model.prices import price_terms
 
     file = ProblemFile(generated(name, options))
     output = options["output"]
     if output is not None:
         outputs.check_problem_output(output, outputs.named_inputs(options))
     holds_costs = output is None or plain_name(Path(output or "-")).suffix.lower() != ".mps"
-    if options["costs"] is None and file.problem.c is not None and holds_costs:
-        options["costs"] = "normal"
+    if options["costs"] is None and price_terms(file.problem):
+        file = with_sample(file.problem, options["seed"], options["samples"])
+    else:
+        refuse(options, "samples", "belongs to tolls, tariff and offers, without --costs.")
+        if options["costs"] is None and file.problem.c is not None and holds_costs:
+            options["costs"] = "normal"
     file = _with_costs(file, options)
     if output is None:
         click.echo(format_json(file.problem, file.costs, file.weights), nl=False)
@@ -116,6 +145,17 @@ def generated(name: str, options: Options) -> "jb.Problem":
         others.insert(0, "instances")  # those of a study differ only in their seeds
     refuse(options, " ".join(others), f"is no parameter of {name}, which takes {takes}.")
     return generator(**{key: options[key] for key in known if given(options, key)})
+
+
+def with_sample(problem: "jb.Problem", seed: int | None, n: int | None) -> "ProblemFile":
+    """A generated problem with price terms, and scenarios that fit it."""
+    import jax
+
+    from jaxbilevel._files.problem_file import ProblemFile
+
+    with jax.enable_x64(True):
+        key = jax.random.key(seed or 0)
+    return ProblemFile(problem, jb.instances.random_scenarios(problem, key, n or DEFAULT_SAMPLES))
 
 
 def _with_costs(file: "ProblemFile", options: Options) -> "ProblemFile":

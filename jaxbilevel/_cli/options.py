@@ -138,7 +138,8 @@ cost_options = together(
         "SOURCE",
         str,
         "A file of scenarios, sphere, nominal, or normal, uniform or lognormal around the nominal "
-        "cost. By default what the problem file holds, else sphere.",
+        "cost. By default what the problem file holds, "
+        "else sphere, or nominal with price terms.",
     ),
     option(
         "--spread",

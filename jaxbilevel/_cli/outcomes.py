@@ -21,6 +21,7 @@ Cell = int | float | str | None
 _FEW = 20
 """A report lists the follower's variables, or its prices, if there are no more than this."""
 _DIGITS = 6
+_FORMULAS = {"Q": "xᵀQ y", "R": "pᵀR y", "d_price": "d_price·p"}
 _OTHER_FORMATS = (".xlsx", ".xls", ".parquet", ".npy", ".npz", ".json", ".gz")
 
 
@@ -52,17 +53,18 @@ def summary_fields(outcomes: Outcomes) -> dict[str, object]:
     return fields
 
 
-def summary_lines(problem: Problem, outcomes: Outcomes) -> list[Line]:
-    """The lines of a solve's report."""
+def summary_lines(problem: Problem, outcomes: Outcomes, terms: list[str]) -> list[Line]:
+    """The lines of a solve's report. `terms` names the price terms."""
+    formula = " + ".join(["d_y·y", *(_FORMULAS[term] for term in terms if term in _FORMULAS)])
     mean = number(_mean(outcomes, outcomes.leader_value).item(), _DIGITS)
     is_single = len(outcomes.weights) == 1
     if is_single:
         follower_value = number(outcomes.follower_value[0].item(), _DIGITS)
-        lines = [("Outcome", f"{mean} (d_y·y); the follower's objective is {follower_value}")]
+        lines = [("Outcome", f"{mean} ({formula}); the follower's objective is {follower_value}")]
     else:
         values = outcomes.leader_value[outcomes.weights > 0]
         extent = f"from {number(values.min(), _DIGITS)} to {number(values.max(), _DIGITS)}"
-        lines = [("Outcome", f"mean {mean}, {extent} (d_y·y over the scenarios)")]
+        lines = [("Outcome", f"mean {mean}, {extent} ({formula} over the scenarios)")]
     if problem.ny <= _FEW:
         y = _mean(outcomes, outcomes.y)
         lines += report.variables(

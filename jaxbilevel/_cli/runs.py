@@ -20,13 +20,14 @@ from jaxbilevel._cli import inputs, outputs, report
 from jaxbilevel._cli.costs import CostSource, cost_source, drawn
 from jaxbilevel._cli.digests import content_digest, digest
 from jaxbilevel._cli.failures import explained
-from jaxbilevel._cli.files import generated
+from jaxbilevel._cli.files import generated, with_sample
 from jaxbilevel._cli.options import DEFAULT_SAMPLES, Options
 from jaxbilevel._cli.solve import run_method, solution_fields
 from jaxbilevel._files.journal import HEADER, Record
 from jaxbilevel._files.problem_file import ProblemFile
 from jaxbilevel._files.text import as_path, plain_name, read_text, reading
 from jaxbilevel._model.errors import BilevelError, BilevelWarning, InputError
+from jaxbilevel._model.prices import price_terms
 from jaxbilevel._model.problem import Problem
 
 _SUFFIXES = (".json", ".jl", ".mps", ".lp")
@@ -152,6 +153,8 @@ def _generated(options: Options) -> list[Instance]:
         problem = problem if options["box"] is None else problem.with_box(options["box"])
         if problem.c is None:
             return ProblemFile(problem)
+        if price_terms(problem):
+            return with_sample(problem, seed, None)
         normal = cost_source(ProblemFile(problem), {"costs": "normal", "spread": None})
         return ProblemFile(problem, normal.costs)  # what `generate` would store
 

@@ -42,7 +42,7 @@ def solve(path: str, **options: Any) -> Exit:
 
     PROBLEM is a JSON file, an MPS or LP model with its auxiliary file, SMPS, or a .jl instance.
     """
-    from jaxbilevel._cli import inputs, outcomes, outputs, validation
+    from jaxbilevel._cli import inputs, other_ties, outcomes, outputs, validation
     from jaxbilevel._cli.costs import cost_source, drawn
 
     name = options["method"] or "auto"
@@ -69,9 +69,14 @@ def solve(path: str, **options: Any) -> Exit:
         return _exit_status(solution)
     result = _Result(problem.name or Path(path).name, problem, costs, solution, options)
     if math.isfinite(solution.value) and not costs.is_random:
+        terms = costs.price_terms(problem)
+        if terms:
+            with result.step("The value under the other tie rule is missing."):
+                result.add(*other_ties.compared(problem, costs, solution, options["time_limit"]))
         with result.step("The outcomes are missing."):
             found = solution.outcomes
-            result.add(outcomes.summary_fields(found), outcomes.summary_lines(problem, found))
+            lines = outcomes.summary_lines(problem, found, terms)
+            result.add(outcomes.summary_fields(found), lines)
             if options["outcomes"] is not None:
                 with uninterrupted():
                     outcomes.save(options["outcomes"], found)

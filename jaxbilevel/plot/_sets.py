@@ -5,9 +5,9 @@ from jaxtyping import Float
 
 from jaxbilevel._lp import highs
 from jaxbilevel._model.errors import InfeasibleError, InputError
-from jaxbilevel._model.matrices import to_sparse
-from jaxbilevel._model.problem import Problem, stored
+from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.sample import POLYHEDRON_FIELDS, Sample
+from jaxbilevel._presolve.joint import joint_program
 
 _OPEN_REACH = 2.0
 """A variable without a limit is drawn this many times its size beyond the decision."""
@@ -35,28 +35,11 @@ def ranges(
 
     They come from the high-point relaxation of one scenario, since a decision must serve each.
     """
-    from scipy.sparse import csr_array, hstack, vstack
-
-    problem = _of_heaviest_scenario(problem, sample)
-    blocks = []
-    for left, right in (
-        ("A", "B"),
-        ("A_leader", "B_leader"),
-        ("A_eq", "B_eq"),
-        ("A_leader_eq", ""),
-    ):
-        of_x = to_sparse(stored(problem, left))
-        of_y = stored(problem, right) if right else None
-        of_y = csr_array((of_x.shape[0], problem.ny)) if of_y is None else to_sparse(of_y)
-        blocks.append(hstack([of_x, of_y]))
-    upper = np.concatenate([problem.b, problem.b_leader, problem.b_eq, problem.b_leader_eq])
-    lower = np.where(np.arange(len(upper)) < len(problem.b) + len(problem.b_leader), -np.inf, upper)
-    bounds = np.vstack([problem.x_bounds, problem.y_bounds])
-    model = highs.Model(vstack(blocks), upper, bounds[:, 0], bounds[:, 1], row_lower=lower)
+    model = joint_program(_of_heaviest_scenario(problem, sample))
     limits = np.zeros((len(variables), 2))
     for position, variable in enumerate(variables):
         for side, sign in enumerate((1, -1)):
-            found = model.minimise(sign * np.eye(1, len(bounds), variable)[0])
+            found = model.minimise(sign * np.eye(1, problem.nx + problem.ny, variable)[0])
             if found.verdict is highs.Verdict.INFEASIBLE:
                 raise InfeasibleError("No decision is feasible, so there is nothing to draw.")
             window = x[variable] - sign * _OPEN_REACH * max(1.0, abs(x[variable]))
