@@ -24,7 +24,12 @@ _DOTS_PER_INCH = 150
 
 @click.command()
 @shared.problem_argument
-@option("--kind", None, _KINDS, "By default objective for nx = 1, chambers for 2, else slice.")
+@option(
+    "--kind",
+    None,
+    _KINDS,
+    "By default objective for nx = 1, chambers for 2 without price terms, else slice.",
+)
 @option("--at", "X", str, "The decision to show, such as 0,1. By default the problem is solved.")
 @option("--variables", "NAME[,NAME]", str, "slice: the one or two leader variables that move.")
 @option("--method", None, shared.METHODS, "How to solve the problem.")
@@ -50,6 +55,11 @@ def plot(path: str, **options: Any) -> Exit:
     source = cost_source(file, options)
     kind = options["kind"] or _default_kind(problem, source)
     variables = _check(kind, problem, options)
+    if source.price_terms(problem):
+        if kind == "chambers":
+            raise InputError("With price terms θ jumps within the chambers. Use --kind slice.")
+        if kind == "slice" and variables is None:
+            variables = [0]  # the jumps are located along one variable only
     output = f"{Path(path).stem}-{kind}.png" if options["output"] is None else options["output"]
     read = [*outputs.problem_inputs(file, options), *outputs.named_inputs(options)]
     outputs.check_outputs([output], read)
@@ -95,7 +105,7 @@ def plot(path: str, **options: Any) -> Exit:
 
 
 def _default_kind(problem: "jb.Problem", costs: "CostSource") -> str:
-    if problem.nx == 2 and not costs.changes_polyhedron:
+    if problem.nx == 2 and not costs.price_terms(problem) and not costs.changes_polyhedron:
         return "chambers"
     return {0: "outcomes", 1: "objective"}.get(problem.nx, "slice")
 

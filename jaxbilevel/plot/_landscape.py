@@ -1,6 +1,5 @@
 """Pictures of θ over the leader's decisions."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -9,22 +8,22 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._data.samples import as_sample
 from jaxbilevel._geometry.chambers import chamber_complex
 from jaxbilevel._linear.affine import excess_at
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.arrays import ArrayLike, as_vector, check_count
+from jaxbilevel._model.arrays import ArrayLike, check_count
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import MAX_PLOTTED_CHAMBERS, MAX_PLOTTED_PIECES
-from jaxbilevel._model.problem import Problem, leader_sign, on_host
+from jaxbilevel._model.prices import refuse_price_terms
+from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.risk import CVaR, as_risk
-from jaxbilevel._model.sample import Sample, with_no_cost
+from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.ties import Ties
-from jaxbilevel._objectives.decisions import objective_values
 from jaxbilevel._objectives.table import instance_pieces
 from jaxbilevel._presolve.presolve import presolve
+from jaxbilevel.plot import _jumps
 from jaxbilevel.plot._axes import (
     ACCENT,
     MAIN,
@@ -35,16 +34,17 @@ from jaxbilevel.plot._axes import (
     check_fits,
     label,
     legend_below,
-    measure_name,
     variable_indices,
 )
 from jaxbilevel.plot._sets import ranges, with_one_polyhedron
+from jaxbilevel.plot._view import NOTHING_FEASIBLE, View
 
 if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from matplotlib.tri import Triangulation
 
 _CURVE_POINTS = 600
+_GRID_POINTS = 120
 _TRIANGLES = 30_000
 _LEVELS = 60
 
@@ -59,9 +59,11 @@ def objective(
     risk: CVaR | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """θ with its breakpoints, for nx = 1. The decision `x` is marked."""
-    view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
+    """θ with its breakpoints, or with price terms its jumps, for nx = 1. `x` is marked."""
+    view = View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_fits("objective", view.problem)
+    if view.has_jumps:
+        return _along_a_price(view, x, 0, _GRID_POINTS, ax)
     if isinstance(costs, Distribution):
         corners = np.sort(chamber_complex(view.problem).vertices[:, 0])
     else:
@@ -94,8 +96,10 @@ def chambers(
 
     What coupling rows rule out is left white.
     """
-    view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
+    view = View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_fits("chambers", view.problem)
+    remedy = "θ jumps within them. Use slice_through (--kind slice)."
+    refuse_price_terms(view.problem, view.sample, "The picture 'chambers'", remedy)
     shared = with_one_polyhedron("chambers", view.problem, view.sample)
     found = chamber_complex(shared, max_chambers=MAX_PLOTTED_CHAMBERS)
     polygons = [chamber.vertices for chamber in found.chambers]
@@ -139,19 +143,22 @@ def slice_through(
     weights: ArrayLike = None,
     ties: Ties = "optimistic",
     risk: CVaR | None = None,
-    resolution: int = 120,
+    resolution: int = _GRID_POINTS,
     ax: Axes | None = None,
 ) -> Axes:
     """θ along one or two leader variables, with the others held at `x`.
 
     `variables` holds their names or positions, by default the first two. θ is computed at
-    `resolution` points along each.
+    `resolution` points along each. With price terms, the jumps along one variable are then
+    located: a closed dot is the value on a wall, and an open dot a limit that is not attained.
     """
-    view = _View(problem, costs, weights=weights, ties=ties, risk=risk)
+    view = View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_count("resolution", resolution, 2)
     point = view.decision(x)
     nx = view.problem.nx
     moving = variable_indices(view.problem, range(min(nx, 2)) if variables is None else variables)
+    if view.has_jumps and len(moving) == 1:
+        return _along_a_price(view, x, moving[0], resolution, ax)
     names = [view.problem.x_names[i] for i in moving]
     low, high = ranges(view.problem, view.sample, point, moving).T
     ticks = np.linspace(low, high, resolution).T
@@ -159,10 +166,7 @@ def slice_through(
     points[:-1, moving] = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(moving))
     values = view.values(points)
     if np.isnan(values[:-1]).all() or (high - low <= tolerances.ZERO * abs(high)).any():
-        raise InputError(
-            f"{' and '.join(names)} cannot move while the other variables stay at x. "
-            "Choose variables that no equality ties, or a point further inside."
-        )
+        raise _cannot_move(names)
     ax = axes(ax)
     title = view.title + (": slice" if len(moving) < nx else "")
     if len(moving) == 1:
@@ -171,40 +175,50 @@ def slice_through(
         label(ax, title, names[0], view.measure)
     else:
         grid = values[:-1].reshape(resolution, resolution)
-        _colour_bar(ax, ax.contourf(*ticks, grid, _LEVELS, cmap=view.colour_map), view)
-        ax.contour(*ticks, grid, 12, colors="0.15", linewidths=0.4, linestyles="solid")
+        if view.has_jumps:  # contours would fill each jump with values that θ does not take
+            _colour_bar(ax, ax.pcolormesh(*ticks, grid, cmap=view.colour_map), view)
+        else:
+            _colour_bar(ax, ax.contourf(*ticks, grid, _LEVELS, cmap=view.colour_map), view)
+            ax.contour(*ticks, grid, 12, colors="0.15", linewidths=0.4, linestyles="solid")
         _mark(ax, point[moving], x)
         label(ax, title, *names)
     return legend_below(ax)
 
 
-class _View:
-    """θ for drawing: without integrality, and NaN where it is infinite."""
+def _along_a_price(
+    view: View, x: Decision, variable: int, resolution: int, ax: Axes | None
+) -> Axes:
+    """θ along one variable, with its jumps."""
+    problem = view.problem
+    point = np.clip(0.0, *problem.x_bounds.T) if x is None else view.decision(x)
+    name = problem.x_names[variable]
+    ((low, high),) = ranges(problem, view.sample, point, [variable])
+    if high - low <= tolerances.ZERO * abs(high):
+        raise _cannot_move([name])
 
-    def __init__(
-        self, problem: Problem, costs: Costs, *, weights: ArrayLike, ties: Ties, risk: CVaR | None
-    ) -> None:
-        problem = on_host(problem)
-        self.problem = problem.replace(x_integer=None)
-        self.title = (problem.name or "θ") + (
-            ", integers relaxed" if any(problem.x_integer) else ""
-        )
-        self.measure = f"θ ({measure_name(risk)})"
-        self.colour_map = "viridis_r" if leader_sign(problem) > 0 else "viridis"  # bright is good
-        is_sample = not isinstance(costs, Distribution)
-        self.sample = as_sample(problem, costs, weights) if is_sample else with_no_cost(problem)
-        self._values = functools.partial(
-            objective_values, self.problem, costs, weights=weights, ties=ties, risk=risk
-        )
+    def along(t: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
+        points = np.tile(point, (len(t), 1))
+        points[:, variable] = t
+        return view.checked_values(points)
 
-    def decision(self, x: Decision) -> Float[np.ndarray, " nx"]:
-        return as_vector("x", x.x if isinstance(x, Solution) else x, self.problem.nx, "variable")
+    # The decision may be a wall on which θ is better than on both sides.
+    grid = np.union1d(np.linspace(low, high, resolution), point[variable].clip(low, high))
+    curve = _jumps.trace(along, grid, view.attained_sign)
+    if np.isnan(curve.line[:, 1]).all():
+        raise InputError(NOTHING_FEASIBLE)
+    ax = axes(ax)
+    _jumps.draw(ax, curve)
+    if x is not None:
+        _mark(ax, (point[variable], along(point[[variable]])[0]), x)
+    label(ax, view.title + (": slice" if problem.nx > 1 else ""), name, view.measure)
+    return legend_below(ax)
 
-    def values(self, points: Float[np.ndarray, "points nx"]) -> Float[np.ndarray, " points"]:
-        values = self._values(points)
-        if np.isinf(values).all():
-            raise InputError("No point of the picture is feasible. Check x and the coupling rows.")
-        return np.where(np.isfinite(values), values, np.nan)
+
+def _cannot_move(names: list[str]) -> InputError:
+    return InputError(
+        f"{' and '.join(names)} cannot move while the other variables stay at x. "
+        "Choose variables that no equality ties, or a point further inside."
+    )
 
 
 def _breakpoints(problem: Problem, sample: Sample, ties: Ties) -> Float[np.ndarray, " points"]:
@@ -237,7 +251,7 @@ def _triangles(polygons: list[Float[np.ndarray, "corners 2"]], wanted: int) -> "
     return UniformTriRefiner(mesh).refine_triangulation(subdiv=rounds) if rounds else mesh
 
 
-def _colour_bar(ax: Axes, colours: "ScalarMappable", view: _View) -> None:
+def _colour_bar(ax: Axes, colours: "ScalarMappable", view: View) -> None:
     from matplotlib.ticker import MaxNLocator
 
     ax.figure.colorbar(colours, ax=ax, label=view.measure, ticks=MaxNLocator(7))
