@@ -10,6 +10,7 @@ nav:
   - tutorial.md
   - Solving:
       - scenarios.md
+      - prices.md
       - methods.md
       - monte-carlo.md
       - decisions.md

@@ -55,11 +55,8 @@ def plot(path: str, **options: Any) -> Exit:
     source = cost_source(file, options)
     kind = options["kind"] or _default_kind(problem, source)
     variables = _check(kind, problem, options)
-    if source.price_terms(problem):
-        if kind == "chambers":
-            raise InputError("With price terms θ jumps within the chambers. Use --kind slice.")
-        if kind == "slice" and variables is None:
-            variables = [0]  # the jumps are located along one variable only
+    if kind == "chambers" and source.price_terms(problem):
+        raise InputError("With price terms θ jumps, which 'chambers' cannot show. Use --kind slice.")
     output = f"{Path(path).stem}-{kind}.png" if options["output"] is None else options["output"]
     read = [*outputs.problem_inputs(file, options), *outputs.named_inputs(options)]
     outputs.check_outputs([output], read)

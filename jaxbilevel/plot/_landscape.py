@@ -98,7 +98,7 @@ def chambers(
     """
     view = View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_fits("chambers", view.problem)
-    remedy = "θ jumps within them. Use slice_through (--kind slice)."
+    remedy = "θ has jumps then. Use slice_through (--kind slice)."
     refuse_price_terms(view.problem, view.sample, "The picture 'chambers'", remedy)
     shared = with_one_polyhedron("chambers", view.problem, view.sample)
     found = chamber_complex(shared, max_chambers=MAX_PLOTTED_CHAMBERS)
@@ -149,14 +149,15 @@ def slice_through(
     """θ along one or two leader variables, with the others held at `x`.
 
     `variables` holds their names or positions, by default the first two. θ is computed at
-    `resolution` points along each. With price terms, the jumps along one variable are then
-    located: a closed dot is the value on a wall, and an open dot a limit that is not attained.
+    `resolution` points along each. With price terms the default is the first alone, and the jumps
+    along it are located: a closed dot is the value on a wall, and an open dot is not attained.
     """
     view = View(problem, costs, weights=weights, ties=ties, risk=risk)
     check_count("resolution", resolution, 2)
     point = view.decision(x)
     nx = view.problem.nx
-    moving = variable_indices(view.problem, range(min(nx, 2)) if variables is None else variables)
+    first = range(min(nx, 1 if view.has_jumps else 2))
+    moving = variable_indices(view.problem, first if variables is None else variables)
     if view.has_jumps and len(moving) == 1:
         return _along_a_price(view, x, moving[0], resolution, ax)
     names = [view.problem.x_names[i] for i in moving]

@@ -13,7 +13,7 @@ from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR
 from jaxbilevel._model.sample import with_no_cost
 from jaxbilevel._model.solution import Solution
-from jaxbilevel._model.ties import Ties
+from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._objectives.decisions import objective_values
 from jaxbilevel.plot._axes import Costs, Decision, measure_name
 
@@ -35,6 +35,8 @@ class View:
         self.colour_map = "viridis_r" if leader_sign(problem) > 0 else "viridis"  # bright is good
         is_sample = not isinstance(costs, Distribution)
         self.sample = as_sample(problem, costs, weights) if is_sample else with_no_cost(problem)
+        self.has_jumps = bool(price_terms(problem, self.sample))
+        self.attained_sign = leader_sign(problem) * tie_sign(ties)
         self._values = functools.partial(
             objective_values, self.problem, costs, weights=weights, ties=ties, risk=risk
         )
