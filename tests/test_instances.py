@@ -10,6 +10,7 @@ import jaxbilevel as jb
 from jaxbilevel import instances
 
 PLANNING = [instances.network, instances.dispatch]
+PRICING = [instances.tolls, instances.tariff, instances.offers]
 
 
 def test_diamond_has_the_closed_form_of_the_paper():
@@ -47,7 +48,7 @@ def test_dense_holds_a_ball_about_the_origin():
     assert 0.5 <= distances.min() < distances.max() <= 1
 
 
-@pytest.mark.parametrize("generate", [*PLANNING, instances.dense])
+@pytest.mark.parametrize("generate", [*PLANNING, *PRICING, instances.dense])
 def test_the_seed_decides_the_problem(generate):
     first, again, other = (jax.tree.leaves(generate(seed=seed)) for seed in (3, 3, 4))
     assert all(map(np.array_equal, first, again))
@@ -94,8 +95,45 @@ def test_every_generator_works_without_arguments():
         (lambda: instances.knapsack(3, [1, 2]), "weights has 2"),
         (lambda: instances.knapsack(weights=[1, 0]), "positive"),
         (lambda: instances.cut_diamond(2, 1.5), "epsilon"),
+        (lambda: instances.tariff(25), "at most 24"),
+        (lambda: instances.tolls(n_towns=1), "n_towns"),
+        (lambda: instances.random_scenarios(instances.offers(), 0, 5), "JAX key"),
     ],
 )
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(jb.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        *(instances.tolls(*size) for size in [(1, 2, 1), (2, 6, 3), (5, 3, 2), (3, 11, 2)]),
+        *(instances.tariff(nx) for nx in (1, 5, 24)),
+        *(instances.offers(*size) for size in [(1, 1), (3, 6)]),
+    ],
+    ids=lambda problem: problem.name,
+)
+def test_the_follower_can_do_without_a_leader_that_sets_prices(problem):
+    scenarios = instances.random_scenarios(problem, jax.random.key(0), 2, spread=1)
+    bounds = np.where(problem.C.any(1)[:, None], 0, problem.y_bounds)
+    for c, b_eq in zip(scenarios.c, scenarios.b_eq, strict=True):
+        assert linprog(c, A_eq=problem.B_eq, b_eq=b_eq, bounds=bounds).status == 0
+
+
+@pytest.mark.parametrize("generate", PRICING)
+def test_the_best_price_is_neither_the_least_nor_the_greatest(generate):
+    p = generate(nx=1)
+
+    def profit(x):
+        found = linprog(p.c + p.C[:, 0] * x, A_eq=p.B_eq, b_eq=p.b_eq, bounds=p.y_bounds)
+        earned = x * p.Q[0] if p.R is None else found.eqlin.marginals @ p.R
+        return (p.d_y + earned) @ found.x
+
+    assert 0 < np.argmax([profit(x) for x in np.linspace(*p.x_bounds[0], 12)]) < 11
+
+
+def test_the_key_decides_the_scenarios():
+    keys = (jax.random.key(3), jax.random.PRNGKey(3), jax.random.key(4))
+    first, again, other = (instances.random_scenarios(instances.tolls(), key, 2).c for key in keys)
+    assert (first == again).all() and (first != other).all()

@@ -56,7 +56,9 @@ def plot(path: str, **options: Any) -> Exit:
     kind = options["kind"] or _default_kind(problem, source)
     variables = _check(kind, problem, options)
     if kind == "chambers" and source.price_terms(problem):
-        raise InputError("With price terms θ jumps, which 'chambers' cannot show. Use --kind slice.")
+        raise InputError(
+            "With price terms θ jumps, which 'chambers' cannot show. Use --kind slice."
+        )
     output = f"{Path(path).stem}-{kind}.png" if options["output"] is None else options["output"]
     read = [*outputs.problem_inputs(file, options), *outputs.named_inputs(options)]
     outputs.check_outputs([output], read)
