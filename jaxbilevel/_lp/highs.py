@@ -4,7 +4,7 @@ import contextlib
 import enum
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import highspy
@@ -154,19 +154,6 @@ class Model:
         m = self._highs.getNumRow()
         rows = np.arange(m, dtype=np.int32)
         self._highs.changeRowsBounds(m, rows, _filled(lower, m), _filled(upper, m))
-
-    def set_row(
-        self,
-        row: int,
-        columns: Sequence[int],
-        values: Sequence[float],
-        lower: float,
-        upper: float,
-    ) -> None:
-        """Replace some entries of one row, and its limits. The basis stays."""
-        for column, value in zip(columns, values, strict=True):
-            self._highs.changeCoeff(row, column, value)
-        self._highs.changeRowBounds(row, lower, upper)
 
     def minimise(self, cost: Float[np.ndarray, " n"], time_limit: float = np.inf) -> Answer:
         """Solve for this cost. An unclear outcome is retried from scratch, then raised.

@@ -135,6 +135,12 @@ PROPORTIONAL = 1e-13
 """The leader's outcome is a multiple of the follower's objective if each of its coefficients is,
 to this share of its size."""
 
+VIOLATED_CUT = 1e-6
+"""A cut is added to a relaxation whose optimum breaks it by this much."""
+
+WIDEST_FACTOR = 1e6
+"""A larger bound on a factor of a product is left out, since its envelope would drown the rest."""
+
 PROVEN_RANGE = 1e-7
 """A range that LPs have proved for a variable is widened by this share, for their rounding."""
 

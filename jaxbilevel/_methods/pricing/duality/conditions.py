@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbilevel._methods.pricing.duality.programs import Indices, Numbers, Programs
 
@@ -16,6 +16,8 @@ class BoundDuals(NamedTuple):
     """The entries of y that have such a bound in some scenario."""
     gain: Float[np.ndarray, "#scenarios n"]
     """Their coefficients in the dual objective."""
+    exists: Bool[np.ndarray, "#scenarios n"]
+    """Where this is false the bound is infinite, and its multiplier is zero."""
 
 
 class Duals(NamedTuple):
@@ -64,7 +66,7 @@ def add_dual(
         cost = gain * share[:, blocks.of_column[of_y]]
         variables = programs.variables(len(of_y), 0, np.where(exists, np.inf, 0), cost)
         programs.put(rows[of_y], variables, -sign)
-        return BoundDuals(variables, of_y, gain)
+        return BoundDuals(variables, of_y, gain, exists)
 
     return Duals(
         of_rows, (of_bounds(data.y_bounds[..., 0], 1), of_bounds(data.y_bounds[..., 1], -1))

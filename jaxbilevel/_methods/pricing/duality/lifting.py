@@ -10,38 +10,31 @@ strong duality. Here B is first cut at the entries of R, whose products the loss
 part then gives a linear equation in y, the multipliers, and the products of Q, R, C and A.
 
 These equations alone make the revenue of a toll, or that of a producer at nodal prices, linear.
-McCormick's envelopes tie each product to its two factors, as far as those have bounds.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxbilevel._linear.blocks import find_blocks
-from jaxbilevel._methods.pricing.duality.conditions import add_dual, add_primal
+from jaxbilevel._methods.pricing.duality.conditions import Duals, add_dual, add_primal
 from jaxbilevel._methods.pricing.duality.programs import Indices, Programs
 from jaxbilevel._methods.pricing.duality.standard import Standard
 
-CORNERS = np.array([[0, 0], [1, 1], [0, 1], [1, 0]])
-"""The bounds of the two factors at which each of a product's four envelope rows is exact. The
-first two rows hold the product from below."""
-
 
 class Lifted(NamedTuple):
-    """The scenarios' relaxations, without envelopes."""
+    """The scenarios' relaxations, and the numbers of their variables."""
 
     programs: Programs
+    y: Indices
+    duals: Duals
     products: Indices
     factors: Int[np.ndarray, "products 2"]
-
-
-class Envelopes(NamedTuple):
-    """The rows `low ≤ product + slopes·factors ≤ high`. One that lacks a bound says nothing."""
-
-    slopes: Float[np.ndarray, "*batch 4 2"]
-    low: Float[np.ndarray, "*batch 4"]
-    high: Float[np.ndarray, "*batch 4"]
+    of_C: Indices
+    """The product of x and y that each entry of C multiplies."""
+    of_A: Indices
+    """The product of μ and x that each entry of A multiplies."""
 
 
 def lift(data: Standard) -> Lifted:
@@ -65,6 +58,8 @@ def lift(data: Standard) -> Lifted:
     cost[pairs.searchsorted(keys["Q"])] = Q.value[0]
     cost[pairs.searchsorted(keys["R"])] = R.value[0]
     products = programs.variables(len(pairs), -np.inf, np.inf, cost)
+    of_C = products[pairs.searchsorted(keys["C"])]
+    of_A = products[pairs.searchsorted(keys["A"])]
 
     of_entries = mu[B.row] * n + y[B.column]
     is_cut = np.isin(of_entries, keys["R"])
@@ -74,26 +69,13 @@ def lift(data: Standard) -> Lifted:
     of_y = equations[parts.of_column]
     of_row = equations[np.where(is_alone, parts.n_blocks + is_alone.cumsum() - 1, parts.of_row)]
     programs.put(of_y, y, data.c)
-    programs.put(of_y[C.row], products[pairs.searchsorted(keys["C"])], C.value)
+    programs.put(of_y[C.row], of_C, C.value)
     for side in duals.of_bounds:
         programs.put(of_y[side.of_y], side.variables, -side.gain)
     programs.put(of_row, mu, data.b)
-    programs.put(of_row[A.row], products[pairs.searchsorted(keys["A"])], -A.value)
+    programs.put(of_row[A.row], of_A, -A.value)
     cut = products[pairs.searchsorted(of_entries[is_cut])]
     programs.put(of_y[B.column[is_cut]], cut, B.value[:, is_cut])
     programs.put(of_row[B.row[is_cut]], cut, -B.value[:, is_cut])
-    return Lifted(programs, products, np.column_stack(np.divmod(pairs, n)))
-
-
-def envelopes(bounds: Float[np.ndarray, "*batch 2 2"]) -> Envelopes:
-    """McCormick's rows for products whose two factors have these lows and highs."""
-    corners = bounds[..., [0, 1], CORNERS]
-    is_known = np.isfinite(corners).all(-1)
-    corners = np.where(is_known[..., None], corners, 0)
-    limit = -corners.prod(-1)
-    is_below = CORNERS[:, 0] == CORNERS[:, 1]
-    return Envelopes(
-        slopes=-corners[..., ::-1],
-        low=np.where(is_known & is_below, limit, -np.inf),
-        high=np.where(is_known & ~is_below, limit, np.inf),
-    )
+    factors = np.column_stack(np.divmod(pairs, n))
+    return Lifted(programs, y, duals, products, factors, of_C, of_A)

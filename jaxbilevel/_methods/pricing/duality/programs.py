@@ -83,12 +83,19 @@ class Programs:
         own = (vector[scenario % len(vector)] for vector in vectors)
         return self._with_leader_rows(Program(rows, *own))
 
-    def joined(self, risk: CVaR | None) -> Program:
-        """The LP whose cost is the mean or the risk of the scenarios' costs.
+    def bounds(self) -> Float[np.ndarray, "#scenarios n 2"]:
+        """The low and the high of each variable."""
+        self._gathered()
+        return np.stack(np.broadcast_arrays(*self._vectors["low"], *self._vectors["high"]), -1)
 
-        Its variables are x and then the others of each scenario in turn. Its rows start with
-        those of each scenario in turn.
-        """
+    def numbers(self) -> Int[np.ndarray, "scenarios n"]:
+        """Where each scenario's variables stand in the joined LP."""
+        own = np.arange(self.n)
+        scenario = np.arange(len(self.standard.weights))[:, None]
+        return own + scenario * (self.n - self.nx) * (own >= self.nx)
+
+    def joined(self, risk: CVaR | None) -> Program:
+        """The LP whose cost is the mean or the risk of the scenarios' costs."""
         entries, vectors = self._gathered()
         weights = self.standard.weights
         count = len(weights)
@@ -97,7 +104,7 @@ class Programs:
             np.broadcast_to(vector, (count, vector.shape[1])) for vector in vectors
         )
         scenario = np.arange(count)[:, None]
-        number = np.arange(self.n) + scenario * (self.n - nx) * (np.arange(self.n) >= nx)
+        number = self.numbers()
         width = nx + count * (self.n - nx)
         places = ((entries.row + scenario * self.m).ravel(), number[:, entries.column].ravel())
         values = np.broadcast_to(entries.value, (count, len(entries.row))).ravel()

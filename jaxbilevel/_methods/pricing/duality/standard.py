@@ -1,4 +1,4 @@
-"""A job in one scaled, sparse form, in which both levels minimise.
+"""A problem in one scaled, sparse form, in which both levels minimise.
 
     follower    minimises (c + C x)·y  subject to  A x + B y ≤ b (or = b),  low ≤ y ≤ high
     loss        offset + unit · (d_x·x + d_y·y + xᵀQ y + d_dual·μ + μᵀR y)
@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxbilevel._linear.blocks import Blocks, find_blocks
-from jaxbilevel._methods.common.task import Job
 from jaxbilevel._model.matrices import to_sparse
 from jaxbilevel._model.problem import Problem, follower_sign, is_coupling, leader_sign, stored
+from jaxbilevel._model.sample import Sample
 
 _SCALING_ROUNDS = 20
 
@@ -74,7 +74,7 @@ class Standard(NamedTuple):
     offset: float
 
     def loss(self, scaled: float) -> float:
-        """The job's loss for a value of the bracket above."""
+        """The loss for a value of the bracket above."""
         return self.offset + self.unit * scaled
 
     def decision(self, x: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " nx"]:
@@ -83,10 +83,8 @@ class Standard(NamedTuple):
         return self.x_scale * x.clip(*self.x_bounds.T) + 0.0
 
 
-def standard_form(job: Job) -> Standard:
-    """The job's problem and sample in that form."""
-    problem = job.problem
-    sample = job.sample
+def standard_form(problem: Problem, sample: Sample) -> Standard:
+    """The problem in that form. The sample may be a part of another, and its weights are scaled."""
     m = len(problem.b)
     A = _stacked(_rows_in_x(problem, "A", sample.A), _rows_in_x(problem, "A_eq", sample.A_eq), m)
     B = _stacked(_entries(problem, "B"), _entries(problem, "B_eq"), m)
@@ -134,7 +132,7 @@ def standard_form(job: Job) -> Standard:
         leader_rows=_leader_rows(problem, ~coupled, x_scale, y_scale),
         coupling_rows=_leader_rows(problem, coupled, x_scale, y_scale),
         blocks=blocks,
-        weights=sample.weights,
+        weights=sample.weights / sample.weights.sum(),
         x_scale=x_scale,
         unit=unit,
         offset=leader_sign(problem) * float(problem.offset),

@@ -58,7 +58,7 @@ def zero_sum(job: Job) -> Found | None:
     """
     if "coupling" in job.features or any(stored(job.problem, f) is None for f in ("C", "Q")):
         return None
-    data = standard_form(job)
+    data = standard_form(job.problem, job.sample)
     shares = _shares(data)
     return None if shares is None else _Game(job, data, shares).solve()
 
@@ -86,7 +86,9 @@ def _shares(data: Standard) -> Float[np.ndarray, "#scenarios blocks"] | None:
 class _Game:
     """The single program of a zero-sum job."""
 
-    def __init__(self, job: Job, data: Standard, shares: Float[np.ndarray, "#scenarios blocks"]):
+    def __init__(
+        self, job: Job, data: Standard, shares: Float[np.ndarray, "#scenarios blocks"]
+    ) -> None:
         self._job = job
         self._data = data
         self._nx = job.problem.nx

@@ -1,0 +1,86 @@
+"""The linear relaxation of some scenarios with one x, tightened a step at a time."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbilevel._lp.highs import Verdict
+from jaxbilevel._methods.pricing.duality.envelopes import envelopes, known_corners, prove_ranges
+from jaxbilevel._methods.pricing.duality.exchanges import Exchanges
+from jaxbilevel._methods.pricing.duality.lifting import lift
+from jaxbilevel._methods.pricing.duality.standard import Standard
+from jaxbilevel._model import clock, tolerances
+from jaxbilevel._model.errors import NumericalError
+from jaxbilevel._model.risk import CVaR
+
+_STALLED = 0.03
+"""Cuts are given up once two rounds bring less than this share of what all have brought."""
+_RANGES_SHARE = 1 / 3
+"""The share of the time left that may go to proving ranges."""
+
+
+class Relaxation:
+    """A lower bound on the loss of these scenarios, and the x at which the LP attains it."""
+
+    def __init__(self, data: Standard, risk: CVaR | None) -> None:
+        self.bound = -math.inf
+        self.x: Float[np.ndarray, " nx"] | None = None
+        self._data = data
+        self._lifted = lifted = lift(data)
+        self._program = lifted.programs.joined(risk)
+        self._numbers = lifted.programs.numbers()
+        self._bounds = np.array(
+            np.broadcast_to(lifted.programs.bounds(), (*self._numbers.shape, 2))
+        )
+        self._has_envelope = np.zeros((len(data.weights), len(lifted.products), 4), bool)
+        self._steps = self._tighten()
+
+    def step(self) -> bool:
+        """Solve the next LP, and return whether there was one."""
+        try:
+            return next(self._steps, False)
+        except NumericalError:  # the bounds of the earlier LPs stand
+            return False
+
+    def _tighten(self) -> Iterator[bool]:
+        self._model = self._program.model()
+        # Where envelopes would be most of the rows, they cost much time and come last.
+        if known_corners(self._lifted, self._bounds).sum() <= self._program.rows.shape[0]:
+            self._add_envelopes()
+        yield from self._cut_rounds()
+        with clock.at_most(_RANGES_SHARE * clock.seconds_left()):
+            for scenario, bounds in enumerate(self._bounds):
+                prove_ranges(self._lifted, scenario, bounds)
+        if self._add_envelopes():
+            yield from self._cut_rounds()
+
+    def _add_envelopes(self) -> bool:
+        new = known_corners(self._lifted, self._bounds) & ~self._has_envelope
+        self._has_envelope |= new
+        envelopes(self._lifted, self._bounds, new, self._numbers).add_to(self._model)
+        return bool(new.any())
+
+    def _cut_rounds(self) -> Iterator[bool]:
+        exchanges = Exchanges(self._lifted)
+        values: list[float] = []
+        while True:
+            found = self._model.minimise(self._program.cost)
+            if found.verdict is not Verdict.OPTIMAL:
+                yield True
+                return
+            self.bound = self._data.loss(found.value)
+            self.x = self._data.decision(found.x[: len(self._data.d_x)])
+            yield True
+            values.append(found.value)
+            if _has_stalled(values) or (cuts := exchanges.broken_at(found.x)) is None:
+                return
+            cuts.add_to(self._model)
+
+
+def _has_stalled(values: list[float]) -> bool:
+    if len(values) < 3:
+        return False
+    least = max(_STALLED * (values[-1] - values[0]), tolerances.GAP * abs(values[-1]))
+    return values[-1] - values[-3] <= least
