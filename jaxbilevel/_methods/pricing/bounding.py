@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._methods.pricing.boxes import Boxes
+from jaxbilevel._methods.pricing.pooling import pooled
 from jaxbilevel._methods.pricing.table import Table
 from jaxbilevel._model import tolerances
 
@@ -64,6 +65,8 @@ class _Pass:
 
     def run(self, boxes: Boxes) -> Bounded:
         boxes, candidates = self._meeting(boxes)
+        if len(boxes) and self._risk is None:
+            self._pool(boxes, candidates)
         best = np.full(len(boxes), -np.inf)
         best_multiplier = boxes.multiplier
         for step in range(_STEPS if len(boxes) else 0):
@@ -123,6 +126,16 @@ class _Pass:
         boxes, *_, kept = boxes.keeping(meets)
         return boxes, candidates.take(kept)
 
+    def _pool(self, boxes: Boxes, candidates: _Candidates) -> None:
+        """Give each pooled term its map as a loss, and the multiplier that leaves it no choice."""
+        only_row = np.where(candidates.n_rows == 1, candidates.rows[:, 0], -1)
+        term, maps = pooled(self._table, boxes, only_row, candidates.loss)
+        boxes.is_pooled[:] = False
+        boxes.is_pooled[term] = True
+        boxes.multiplier[term] = maps[:, :-1] * boxes.weight[term, None]
+        first = np.cumsum(boxes.n_candidates)[term] - 2
+        candidates.loss[first] = candidates.loss[first + 1] = maps
+
     def _settle(
         self, boxes: Boxes, candidates: _Candidates
     ) -> tuple[Boxes, _Candidates, Bool[np.ndarray, " terms"]]:
@@ -144,7 +157,9 @@ class _Pass:
     def _shares(self, boxes: Boxes) -> Float[np.ndarray, " terms"]:
         """Each term's part in a change of multipliers. One without weight may still rule out an x."""
         weight = boxes.weight + (0 if self._risk is None else 0.1 / len(self._table.weights))
-        return weight / boxes.for_terms(boxes.sum_of_terms(weight))
+        weight = weight * ~boxes.is_pooled
+        totals = boxes.sum_of_terms(weight)
+        return weight / boxes.for_terms(np.where(totals > 0, totals, 1))
 
     def _balance(self, boxes: Boxes) -> None:
         """Let the multipliers cancel the slope of the settled loss."""
@@ -169,7 +184,7 @@ class _Pass:
         points = np.where(cost < 0, high, low)
         own = self._leader_rows(boxes)
         rows = np.concatenate([own[box], candidates.rows], axis=1)
-        counts = candidates.n_rows + own.shape[1]
+        counts = (candidates.n_rows + own.shape[1]) * ~boxes.for_candidates(boxes.is_pooled)
         # An LP is needed only where the best corner of the box breaks a row.
         corner = np.column_stack([points, -np.ones(len(points))])
         breaks = np.zeros(len(points), bool)
@@ -208,7 +223,9 @@ class _Pass:
     ) -> None:
         """Pull the terms' minimisers toward their mean, in the measure of the box's widths."""
         shares = self._shares(boxes)
-        boxes.centre = boxes.sum_of_terms(shares[:, None] * minimisers).clip(boxes.low, boxes.high)
+        mean = boxes.sum_of_terms(shares[:, None] * minimisers).clip(boxes.low, boxes.high)
+        has_none = boxes.sum_of_terms(shares)[:, None] == 0
+        boxes.centre = np.where(has_none, (boxes.low + boxes.high) / 2, mean)
         half = boxes.for_terms(np.maximum((boxes.high - boxes.low) / 2, tolerances.THICKNESS))
         spread = (boxes.for_terms(boxes.centre) - minimisers) / half
         disagreement = boxes.sum_of_terms(shares * _dot(spread, spread))
@@ -266,10 +283,11 @@ class _Pass:
         place, column = np.nonzero(candidates.rows != len(table.rows) - 1)
         box = np.arange(len(boxes)).repeat(boxes.sizes)
         slopes = abs(table.rows.take(candidates.rows[place, column], 0)[:, :-1])
-        weight = boxes.for_candidates(self._shares(boxes) / boxes.n_candidates)
+        weight = boxes.for_candidates(boxes.weight / boxes.n_candidates)
         crossing = np.column_stack(
             [np.bincount(box[place], weight[place] * slope, len(boxes)) for slope in slopes.T]
         )
+        crossing = crossing / boxes.sum_of_terms(boxes.weight).clip(tolerances.ZERO)[:, None]
         if table.is_curved:
             bends = table.pieces.curvature[boxes.piece].any(1) * weight[:, None]
             crossing = crossing + np.add.reduceat(bends, np.cumsum(boxes.sizes) - boxes.sizes)

@@ -20,7 +20,7 @@ _PER_BOX = (
     "fewest",
     "n_terms",
 )
-_PER_TERM = ("n_candidates", "weight", "multiplier")
+_PER_TERM = ("n_candidates", "weight", "multiplier", "is_pooled")
 
 
 @dataclasses.dataclass
@@ -46,6 +46,8 @@ class Boxes:
     n_candidates: Int[np.ndarray, " terms"]
     weight: Float[np.ndarray, " terms"]
     multiplier: Float[np.ndarray, "terms nx"]
+    is_pooled: Bool[np.ndarray, " terms"]
+    """Whether the bound at hand treats the term as affine, by `pooling`."""
     piece: Int[np.ndarray, " candidates"]
 
     def __len__(self) -> int:

@@ -107,6 +107,7 @@ class Search:
             n_candidates=counts,
             weight=table.weights,
             multiplier=slopes * (table.weights / counts)[:, None],
+            is_pooled=np.zeros(len(counts), bool),
             piece=np.arange(len(table.term), dtype=np.int32),
         )
         self._bound_boxes(root)

@@ -1,9 +1,12 @@
 """The closed pieces of all terms, laid out for the search."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._linear.affine import values_at
+from jaxbilevel._linear.affine import generic_vector, values_at
+from jaxbilevel._linear.keys import hashed
 from jaxbilevel._lp.boxes import RowTable
 from jaxbilevel._lp.polytopes import cuts_box, empty_rows
 from jaxbilevel._methods.common.batch import Cell
@@ -41,6 +44,16 @@ class Table:
         self.row_table = RowTable(np.concatenate([walls[is_real], self.leader_rows, nowhere]))
         self.rows = self.row_table.rows
         """Those of every piece, then the leader's, and last 0 ≤ 1."""
+
+    @functools.cached_property
+    def directions(self) -> Int[np.ndarray, " rows"]:
+        """A number for each row's normal. That of the opposite normal differs in its last bit."""
+        normals = self.rows[:, :-1]
+        is_flipped = normals @ generic_vector(normals.shape[1]) < 0
+        key = np.zeros(len(normals), np.uint64)
+        for column in np.where(is_flipped, -normals.T, normals.T):
+            key = hashed(key + np.round(column / tolerances.ZERO).astype(np.int64).view(np.uint64))
+        return 2 * np.unique(key, return_inverse=True)[1] + is_flipped
 
     def rows_of(self, piece: Pieces) -> tuple[Int[np.ndarray, " k"], Int[np.ndarray, " k"]]:
         """For each row of some pieces: the place of its piece among those, and its own in `rows`."""
