@@ -5,8 +5,9 @@ With risk weights w_s, multipliers λ_s and the settled loss g, every x in X has
     min { g(u) + Σ_s λ_s·u : u ∈ X }  +  Σ_s  min { w_s f_s(u) − λ_s·u : u ∈ X }.
 
 That needs no continuity. A term's minimum is the least over its closed pieces, of one small LP
-each, and rests on their dual certificates. The multipliers take a few of Polyak's steps in each box,
-as in `tree/polyak`. No piece is dropped for only touching a box: the best point may be just there.
+each, and rests on their dual certificates. The multipliers take one of Polyak's steps in each box,
+as in `tree/polyak`, and its halves go on from there: against jumps, a split gains more than a
+second step. No piece is dropped for only touching a box, since the best point may be just there.
 """
 
 from typing import NamedTuple
@@ -21,9 +22,7 @@ from jaxbilevel._methods.pricing.table import Table
 from jaxbilevel._model import tolerances
 
 # These set the speed and never the validity.
-_STEPS = 3
-_STEP_FACTORS = (1.3, 0.6)  # after a step that helped, and one that did not
-_STEP_SIZE_RANGE = (0.2, 2.0)
+_STEP_SIZE = 1.0
 _LEAST_DISAGREEMENT = 0.01
 _MOST_LEADER_ROWS = 4
 
@@ -65,39 +64,19 @@ class _Pass:
 
     def run(self, boxes: Boxes) -> Bounded:
         boxes, candidates = self._meeting(boxes)
-        if len(boxes) and self._risk is None:
-            self._pool(boxes, candidates)
-        best = np.full(len(boxes), -np.inf)
-        best_multiplier = boxes.multiplier
-        for step in range(_STEPS if len(boxes) else 0):
-            boxes, candidates, terms = self._settle(boxes, candidates)
-            best_multiplier = best_multiplier[terms]
+        if len(boxes):
+            if self._risk is None:  # a risk measure has to see every scenario
+                self._pool(boxes, candidates)
             self._balance(boxes)
             lower, points = self._minima(boxes, candidates)
             minima = boxes.least(lower)
-            minimisers = points[boxes.where_least(lower)]
             bound = boxes.sum_of_terms(minima) + self._least_settled(boxes)
-            is_better = bound > best
-            best = np.maximum(best, bound)
-            best_multiplier = np.where(
-                boxes.for_terms(is_better)[:, None], boxes.multiplier, best_multiplier
-            )
-            if step:
-                boxes.step_size *= np.where(is_better, *_STEP_FACTORS)
-                boxes.step_size.clip(*_STEP_SIZE_RANGE, out=boxes.step_size)
             boxes.bound = np.maximum(boxes.bound, bound)
-            self._step(boxes, candidates, bound, minimisers)
-            boxes, index, terms, kept = boxes.keeping(
-                self._worth_keeping(boxes, lower, minima, bound)
-            )
-            if not len(boxes):
-                break
+            self._step(boxes, candidates, bound, points[boxes.where_least(lower)])
+            boxes, kept = boxes.keeping(self._worth_keeping(boxes, lower, minima, bound))
             candidates = candidates.take(kept)
-            best = best[index]
-            best_multiplier = best_multiplier[terms]
         if not len(boxes):
             return Bounded(boxes, boxes.bound, self._least_pruned, self._n_programs)
-        boxes.multiplier = best_multiplier
         boxes.axis = self._axes(boxes, candidates)
         losses = self._at_centres(boxes, candidates)
         estimate = boxes.sum_of_terms(boxes.weight.clip(tolerances.ZERO) * losses)
@@ -123,8 +102,8 @@ class _Pass:
         index[place, np.arange(len(place)) - (np.cumsum(n_rows) - n_rows)[place]] = row[cuts]
         low, high = (boxes.low[box], boxes.high[box]) if table.is_curved else (half[:1], half[:1])
         candidates = _Candidates(index, n_rows, table.minorants(boxes.piece, low, high))
-        boxes, *_, kept = boxes.keeping(meets)
-        return boxes, candidates.take(kept)
+        boxes, kept = boxes.keeping(meets)
+        return self._settle(boxes, candidates.take(kept))
 
     def _pool(self, boxes: Boxes, candidates: _Candidates) -> None:
         """Give each pooled term its map as a loss, and the multiplier that leaves it no choice."""
@@ -136,26 +115,24 @@ class _Pass:
         first = np.cumsum(boxes.n_candidates)[term] - 2
         candidates.loss[first] = candidates.loss[first + 1] = maps
 
-    def _settle(
-        self, boxes: Boxes, candidates: _Candidates
-    ) -> tuple[Boxes, _Candidates, Bool[np.ndarray, " terms"]]:
-        """Move the terms whose one piece covers the box into `settled`, and say which stay."""
+    def _settle(self, boxes: Boxes, candidates: _Candidates) -> tuple[Boxes, _Candidates]:
+        """Move the terms whose one piece covers the box into `settled`."""
+        if self._risk is not None or not len(boxes):
+            return boxes, candidates
         first = np.cumsum(boxes.n_candidates) - boxes.n_candidates
         is_affine = (boxes.n_candidates == 1) & (candidates.n_rows[first] == 0)
         if self._table.is_curved:
             is_affine &= ~self._table.pieces.curvature[boxes.piece[first]].any((1, 2))
         all_are = boxes.sum_of_terms(is_affine.astype(np.int32)) == boxes.n_terms
         is_affine[np.cumsum(boxes.n_terms)[all_are] - 1] = False
-        if self._risk is not None or not is_affine.any():  # a risk measure needs every scenario
-            return boxes, candidates, np.ones(len(first), bool)
         boxes.settled += boxes.sum_of_terms(
             candidates.loss[first] * (boxes.weight * is_affine)[:, None]
         )
         boxes, kept = boxes.without_terms(is_affine)
-        return boxes, candidates.take(kept), ~is_affine
+        return boxes, candidates.take(kept)
 
     def _shares(self, boxes: Boxes) -> Float[np.ndarray, " terms"]:
-        """Each term's part in a change of multipliers. One without weight may still rule out an x."""
+        """Each term's part in a change of multipliers. A weightless one may still rule out an x."""
         weight = boxes.weight + (0 if self._risk is None else 0.1 / len(self._table.weights))
         weight = weight * ~boxes.is_pooled
         totals = boxes.sum_of_terms(weight)
@@ -232,7 +209,7 @@ class _Pass:
         distance = np.zeros(len(boxes))
         if np.isfinite(self._cutoff):
             distance = np.maximum(self._cutoff - bound, 0)
-        length = boxes.step_size * distance / np.maximum(disagreement, _LEAST_DISAGREEMENT)
+        length = _STEP_SIZE * distance / np.maximum(disagreement, _LEAST_DISAGREEMENT)
         boxes.multiplier = (
             boxes.multiplier + (boxes.for_terms(length) * shares)[:, None] * spread / half
         )

@@ -8,18 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._methods.pricing.table import ranges
 
-_PER_BOX = (
-    "low",
-    "high",
-    "settled",
-    "bound",
-    "centre",
-    "axis",
-    "step_size",
-    "stalls",
-    "fewest",
-    "n_terms",
-)
+_PER_BOX = ("low", "high", "settled", "bound", "centre", "axis", "stalls", "fewest", "n_terms")
 _PER_TERM = ("n_candidates", "weight", "multiplier", "is_pooled")
 
 
@@ -38,7 +27,6 @@ class Boxes:
     """Where the bound suggests that the best point is."""
     axis: Int[np.ndarray, " boxes"]
     """Along which the box is to be split."""
-    step_size: Float[np.ndarray, " boxes"]
     stalls: Int[np.ndarray, " boxes"]
     fewest: Int[np.ndarray, " boxes"]
     """The splits since the candidates last became clearly fewer, and their number then."""
@@ -92,19 +80,15 @@ class Boxes:
 
     def keeping(
         self, candidates: Bool[np.ndarray, " candidates"]
-    ) -> tuple[
-        "Boxes", Int[np.ndarray, " boxes"], Int[np.ndarray, " terms"], Int[np.ndarray, " k"]
-    ]:
-        """Without the other candidates and the boxes that lose a whole term; and what has stayed."""
+    ) -> tuple["Boxes", Int[np.ndarray, " kept"]]:
+        """Without the other candidates and the boxes that lose a whole term; and those kept."""
         counts = np.add.reduceat(candidates, _starts(self.n_candidates), dtype=np.int32)
         is_alive = self.sum_of_terms((counts == 0).astype(np.int32)) == 0
         terms = self.for_terms(is_alive)
-        places = tuple(
-            map(np.flatnonzero, (is_alive, terms, candidates & self.for_candidates(terms)))
-        )
-        kept = self._copy(*places)
-        kept.n_candidates = counts[places[1]]
-        return kept, *places
+        index = np.flatnonzero(candidates & self.for_candidates(terms))
+        kept = self._copy(np.flatnonzero(is_alive), np.flatnonzero(terms), index)
+        kept.n_candidates = counts[terms]
+        return kept, index
 
     def without_terms(
         self, terms: Bool[np.ndarray, " terms"]

@@ -59,7 +59,9 @@ def pooled(
     group = np.cumsum(is_first) - 1
     centre = _dot(normal[first], middle[first])
     reach = _dot(abs(normal[first]), half[first])
-    chord, error = _chords(t[order], rise[order], height[order], group, centre - reach, centre + reach)
+    chord, error = _chords(
+        t[order], rise[order], height[order], group, centre - reach, centre + reach
+    )
     is_pooled = error < _LARGEST_ERROR * np.add.reduceat(abs(rise * t + height), first)
     chord /= np.add.reduceat(weight, first)[:, None]
     maps = losses.take(below, 0) + np.column_stack([chord[group, :1] * normal, chord[group, 1]])
@@ -99,5 +101,7 @@ def _chords(
     return np.column_stack([slope, lowest - slope * low]), -lowest
 
 
-def _dot(left: Float[np.ndarray, "k n"], right: Float[np.ndarray, "k n"]) -> Float[np.ndarray, " k"]:
+def _dot(
+    left: Float[np.ndarray, "k n"], right: Float[np.ndarray, "k n"]
+) -> Float[np.ndarray, " k"]:
     return np.einsum("px,px->p", left, right)

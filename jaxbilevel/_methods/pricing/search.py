@@ -98,7 +98,6 @@ class Search:
             bound=np.full(1, -np.inf),
             centre=table.setting.best_x[None],
             axis=np.zeros(1, int),
-            step_size=np.ones(1),
             stalls=np.full(1, 0 if len(table.term) > _FEW_CANDIDATES else _MOST_STALLS),
             fewest=np.zeros(1, int)
             if len(table.term) <= _FEW_CANDIDATES
