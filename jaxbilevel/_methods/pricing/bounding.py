@@ -22,7 +22,7 @@ from jaxbilevel._methods.pricing.table import Table
 from jaxbilevel._model import tolerances
 
 # These set the speed and never the validity.
-_STEP_SIZE = 1.0
+_STEP_SIZE = 0.5
 _LEAST_DISAGREEMENT = 0.01
 _MOST_LEADER_ROWS = 4
 

@@ -28,13 +28,13 @@ class Incumbent:
 
     def offer(self, found: Best) -> None:
         """Have a point confirmed if the table says that it is better."""
-        if _is_below(found.value, self.value):
+        if is_below(found.value, self.value):
             self._setting.offer(found.x)
 
     def try_cell(self, choice: Int[np.ndarray, " terms"], near: Float[np.ndarray, " nx"]) -> None:
         """Descend from a cell, and search the axes from there if that gives a new best point."""
         found = self._descend(choice, near)
-        if found is not None and _is_below(found.value, self.value):
+        if found is not None and is_below(found.value, self.value):
             self.offer(self.along_axes(found))
 
     def try_point(self, x: Float[np.ndarray, " nx"]) -> None:
@@ -46,22 +46,20 @@ class Incumbent:
         """Take the best point of each axis in turn, and then of its cell, while that helps."""
         table = self._table
         nx = self._setting.nx
-        together = np.ones(nx) / abs(self._setting.instance.x_map[:, :-1]).max(0).clip(
-            tolerances.ZERO
-        )
-        directions = [*np.eye(nx), together / abs(together).max()][: nx + (nx > 1)]
+        units = self._setting.units
+        directions = [*np.eye(nx), units / units.max()][: nx + (nx > 1)]
         for _ in range(_MOST_SWEEPS):
             before = best.value
             for direction in directions:
                 clock.check_time()
                 whole = sweep.whole_along(self._setting, best.x, direction)
                 found = sweep.sweep(self._setting, sweep.intervals(table, best.x, direction), whole)
-                if len(found.t) and _is_below(found.losses.min(), best.value):
+                if len(found.t) and is_below(found.losses.min(), best.value):
                     x = best.x + found.t[found.losses.argmin()] * direction
                     choice = table.locate(x)
                     better = None if choice is None else self._descend(choice, x)
                     best = better if better is not None and better.value < best.value else best
-            if not _is_below(best.value, before):
+            if not is_below(best.value, before):
                 break
         return best
 
@@ -71,30 +69,23 @@ class Incumbent:
         """The best point of a cell lies on walls, where other pieces may be better still."""
         table = self._table
         best = None
-        if table.is_curved and table.hold(choice, near).all() and self._is_admissible(near):
+        if table.is_curved and table.hold(choice, near).all() and self._setting.admits(near):
             best = Best(near, table.value(choice, near))
         for _ in range(_MOST_CELLS):
             found = table.best_in_cell(choice, near)
-            if found is None or (best is not None and not _is_below(found.value, best.value)):
+            if found is None or (best is not None and not is_below(found.value, best.value)):
                 break
             best = found
             near = found.x
             better = table.locate(near)
-            if better is None or not _is_below(table.value(better, near), best.value):
+            if better is None or not is_below(table.value(better, near), best.value):
                 break
             choice = better
         return best
 
-    def _is_admissible(self, x: Float[np.ndarray, " nx"]) -> bool:
-        whole = self._setting.instance.integer_maps @ np.append(x, 1)
-        excess = self._table.leader_rows @ np.append(x, -1)
-        return bool(
-            (abs(whole - whole.round()) <= tolerances.FEASIBILITY).all()
-            and (excess <= tolerances.ZERO).all()
-        )
 
-
-def _is_below(value: float, other: float) -> bool:
+def is_below(value: float, other: float) -> bool:
+    """Whether a loss is lower than another by more than rounding."""
     if math.isinf(other):
         return value < other
     return value < other - tolerances.FEASIBILITY * abs(other) - tolerances.ZERO

@@ -15,7 +15,12 @@ from jaxbilevel._methods.pricing.search import Search
 from jaxbilevel._methods.pricing.setting import Setting
 from jaxbilevel._methods.pricing.table import Table
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.errors import BilevelError, InfeasibleError, unbounded_follower_error
+from jaxbilevel._model.errors import (
+    BilevelError,
+    InfeasibleError,
+    UnboundedError,
+    unbounded_follower_error,
+)
 from jaxbilevel._model.problem import stored
 from jaxbilevel._model.text import listed
 from jaxbilevel._parametric.closed.pieces import Listing
@@ -24,10 +29,14 @@ from jaxbilevel._parametric.closed.walk import list_closed_pieces
 _FARTHEST_OFF_A_JUMP = 1e-6
 
 
+class NoOptimumError(UnboundedError):
+    """The follower is unbounded at every decision that was searched."""
+
+
 def prove(
     setting: Setting, gap: float, max_memory: float, on_progress: Callable[[float], None]
 ) -> None:
-    """Report the optimum to the monitor.
+    """Report the optimum to the monitor. `on_progress` gets the share of the pieces listed.
 
     Raises:
         SizeLimitError: The pieces cannot be listed within `max_memory` gigabytes.
@@ -64,6 +73,7 @@ def prove(
         while search.step():
             monitor.details = TreeSize(len(table.term), search.n_nodes)
             report(search.bound)
+            on_progress(1.0)
         monitor.details = TreeSize(len(table.term), search.n_nodes)
         bound = search.bound
         is_finished = search.is_finished
@@ -180,7 +190,9 @@ def _no_feasible_point(setting: Setting, listing: Listing) -> BilevelError:
     has_no_optimum = setting.answers_at(setting.territory.start).status == ResponseStatus.UNBOUNDED
     if has_no_optimum.any() and (not unmet or stored(job.problem, "C") is None):
         what = "whatever the leader does, its cost, or the leader's outcome among its tied optima,"
-        return unbounded_follower_error(job.numbers[has_no_optimum].tolist(), what)
+        return NoOptimumError(
+            *unbounded_follower_error(job.numbers[has_no_optimum].tolist(), what).args
+        )
     return InfeasibleError(
         "The problem is infeasible: no decision gives the follower an optimum in every scenario"
         + (f" and satisfies {' and '.join(unmet)}." if unmet else ".")

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._methods.common.task import Job
+from jaxbilevel._model import tolerances
 from jaxbilevel._model.problem import leader_sign
 from jaxbilevel._objectives.answers import Answers, answers, leader_violation
 from jaxbilevel._parametric.closed.family import PricedProgram
@@ -42,6 +43,18 @@ class Setting:
             return self.instance.interior
         inverse = self.instance.x_inverse
         return (inverse[:, :-1] @ self.monitor.x + inverse[:, -1]).clip(-1, 1)
+
+    @property
+    def units(self) -> Float[np.ndarray, " nx"]:
+        """One of the user's units of each variable. Prices that rise together do so in these."""
+        return abs(self.instance.x_inverse[:, :-1]).max(1, initial=tolerances.ZERO)
+
+    def admits(self, x: Float[np.ndarray, " nx"]) -> bool:
+        """Whether x keeps the leader's rows and integers."""
+        whole = self.instance.integer_maps @ np.append(x, 1)
+        excess = self.territory.leader_rows @ np.append(x, -1)
+        is_whole = (abs(whole - whole.round()) <= tolerances.FEASIBILITY).all()
+        return bool(is_whole and (excess <= tolerances.ZERO).all())
 
     def risk_of(
         self, losses: Float[np.ndarray, "points scenarios"]

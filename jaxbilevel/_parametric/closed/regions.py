@@ -85,6 +85,17 @@ def gathered(
     return padded
 
 
+def all_walls(
+    margins: Float[np.ndarray, "polytopes margins nx+1"], box: Float[np.ndarray, "2 nx"]
+) -> Walls:
+    """Every margin that is zero somewhere in the box, whether or not its polytope is there."""
+    polytope, margin = np.nonzero(margins[..., :-1].any(2))
+    rows = as_rows(margins[polytope, margin])
+    near = np.flatnonzero(reach(rows, box) >= -tolerances.TOUCHING)
+    points = np.zeros((len(near), box.shape[1]))
+    return Walls(polytope[near], margin[near], rows[near], points, np.zeros(len(near), bool))
+
+
 def touched_walls(
     margins: Float[np.ndarray, "polytopes margins nx+1"],
     box: Float[np.ndarray, "2 nx"],

@@ -21,6 +21,13 @@ class Territory(NamedTuple):
     box: Float[np.ndarray, "2 nx"]
     """The lower and the upper corner."""
     start: Float[np.ndarray, " nx"]
+    extent: Float[np.ndarray, "2 nx"] | None = None
+    """A larger box, if the pieces that meet `box` are wanted with all their walls in that one."""
+
+    @property
+    def outer_box(self) -> Float[np.ndarray, "2 nx"]:
+        """Where the pieces hold."""
+        return self.box if self.extent is None else self.extent
 
 
 class Starts(NamedTuple):

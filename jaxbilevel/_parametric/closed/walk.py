@@ -32,7 +32,14 @@ from jaxbilevel._parametric.closed.pieces import (
     with_strict_walls,
     without_empty,
 )
-from jaxbilevel._parametric.closed.regions import Walls, as_rows, gathered, reach, touched_walls
+from jaxbilevel._parametric.closed.regions import (
+    Walls,
+    all_walls,
+    as_rows,
+    gathered,
+    reach,
+    touched_walls,
+)
 from jaxbilevel._parametric.closed.starts import Territory, first_bases
 from jaxbilevel._parametric.closed.tableaus import Tableaus, ratio_test
 from jaxbilevel._runtime import policy
@@ -114,9 +121,9 @@ class _Walk:
     def run_all(self, limit: int, on_progress: Callable[[float], None]) -> Listing:
         """Walk all terms. A hopeless job shows in a few, long before the limit is reached."""
         terms = np.arange(len(self._family.polyhedron))
-        if self._family.nx == 1 or self._family.nx * self._family.n < _WORTH_PROBING:
-            return self._run(terms, limit, on_progress)
-        if len(terms) > 8 * _PROBED_TERMS:
+        dimension = np.count_nonzero(np.diff(self._territory.box, axis=0))
+        may_be_many = dimension > 1 and dimension * self._family.n >= _WORTH_PROBING
+        if may_be_many and len(terms) > 8 * _PROBED_TERMS:
             share = _PROBED_TERMS / len(terms)
             probe = self._run(
                 terms[:_PROBED_TERMS], 2 * share * limit, lambda d: on_progress(share * d)
@@ -215,6 +222,8 @@ class _Walk:
         place = index[is_ray], constraint[is_ray]
         if self._by_levels and (is_lasting[place] & tableaus.ties[place].any(1)).any():
             raise _LevelsFail
+        if territory.extent is not None:
+            walls = all_walls(margins[:, : is_open.shape[1]], territory.extent)
         found, ray_terms = self._listing(tableaus, is_live, is_lasting, walls, place, rates[is_ray])
         return _Step(
             found, _Bases(bases.term[index[pivot]], onward), bases.term[is_live], ray_terms
@@ -272,7 +281,9 @@ class _Walk:
         """For every basis, where it is the follower's optimum, with no regard to the tie rule."""
         count = len(tableaus.term)
         if self._ties == "optimistic":
-            is_needed = ~walls.is_copy & (reach(walls.row, self._territory.box) > tolerances.ZERO)
+            is_needed = ~walls.is_copy & (
+                reach(walls.row, self._territory.outer_box) > tolerances.ZERO
+            )
             walls = Walls(*(array[is_needed] for array in walls))
         rows = gathered(walls.polytope, walls.row, count)
         loss, curvature = tableaus.losses(np.arange(count))
@@ -293,7 +304,8 @@ class _Walk:
         is_lasting: Bool[np.ndarray, "bases constraints"],
         walls: Walls,
     ) -> ClosedPieces:
-        leader_rows, box, _ = self._territory
+        leader_rows = self._territory.leader_rows
+        box = self._territory.outer_box
         count = len(tableaus.term)
         pieces = optimal
         if not self._by_levels:
