@@ -13,8 +13,6 @@ import matplotlib.pyplot as plt
 
 import jaxbilevel as jb
 
-N_SCENARIOS = 10
-
 PROBLEM = jb.Problem(
     name="An offer to a market",
     sense="max",
@@ -33,10 +31,10 @@ PROBLEM = jb.Problem(
 )
 
 
-def main(picture="offers.png"):
+def main(picture="offers.png", n_scenarios=10):
     draw = functools.partial(jb.instances.random_scenarios, PROBLEM)
     sample_key, validation_key = jax.random.split(jax.random.key(0))
-    hours = draw(sample_key, N_SCENARIOS)
+    hours = draw(sample_key, n_scenarios)
 
     best = jb.solve(PROBLEM, hours)
     print(f"An offer of {best.x[0]:.2f} earns {best.value:.0f} ({best.status}).")
@@ -45,7 +43,13 @@ def main(picture="offers.png"):
     print(f"If a rival's equal offer goes first, it earns {unlucky.leader_value.mean():.0f}.")
 
     check = jb.validate(
-        PROBLEM, best, draw, key=validation_key, n_scenarios=N_SCENARIOS, replications=3
+        PROBLEM,
+        best,
+        draw,
+        key=validation_key,
+        n_scenarios=n_scenarios,
+        n_fresh=1000,
+        replications=3,
     )
     low, high = check.interval
     print(f"In fresh hours it earns {low:.0f} to {high:.0f}. {check.advice}")

@@ -12,8 +12,6 @@ import numpy as np
 
 import jaxbilevel as jb
 
-N_SCENARIOS = 10
-
 PROBLEM = jb.Problem(
     name="A time-of-use tariff",
     sense="max",
@@ -39,9 +37,9 @@ def households(key, n):
     return jb.Scenarios(c=np.column_stack([dislike, np.zeros(n), rival]), b_eq=need)
 
 
-def main(picture="tariff.png"):
+def main(picture="tariff.png", n_scenarios=10):
     sample_key, validation_key = jax.random.split(jax.random.key(0))
-    sample = households(sample_key, N_SCENARIOS)
+    sample = households(sample_key, n_scenarios)
 
     best = jb.solve(PROBLEM, sample)
     print(f"Prices of {best.x.round(2)} earn {best.value:.1f} per household ({best.status}).")
@@ -50,7 +48,13 @@ def main(picture="tariff.png"):
     print(f"If ties go against the retailer, they earn {unlucky.leader_value.mean():.1f}.")
 
     check = jb.validate(
-        PROBLEM, best, households, key=validation_key, n_scenarios=N_SCENARIOS, replications=3
+        PROBLEM,
+        best,
+        households,
+        key=validation_key,
+        n_scenarios=n_scenarios,
+        n_fresh=1000,
+        replications=3,
     )
     low, high = check.interval
     print(f"On fresh households they earn {low:.0f} to {high:.0f}. {check.advice}")

@@ -14,8 +14,6 @@ import numpy as np
 
 import jaxbilevel as jb
 
-N_SCENARIOS = 10
-
 # Each row is a group on a stretch, and each pair of variables its trips on the two roads there.
 STRETCHES = ["commuters_AB", "lorries_AB", "lorries_BC"]
 PAYS = np.array([[1, 0], [0, 0], [1, 0], [0, 0], [0, 1], [0, 0]])
@@ -37,10 +35,10 @@ PROBLEM = jb.Problem(
 )
 
 
-def main(picture="tolls.png"):
+def main(picture="tolls.png", n_scenarios=10):
     draw = functools.partial(jb.instances.random_scenarios, PROBLEM)
     sample_key, validation_key = jax.random.split(jax.random.key(0))
-    days = draw(sample_key, N_SCENARIOS)
+    days = draw(sample_key, n_scenarios)
 
     best = jb.solve(PROBLEM, days)
     print(f"Tolls of {best.x.round(2)} earn {best.value:.1f} ({best.status}).")
@@ -51,7 +49,13 @@ def main(picture="tolls.png"):
     print(f"Tolls that are {max(best.x - safe.x):.0e} lower earn {safe.value:.1f} even then.")
 
     check = jb.validate(
-        PROBLEM, safe, draw, key=validation_key, n_scenarios=N_SCENARIOS, replications=3
+        PROBLEM,
+        safe,
+        draw,
+        key=validation_key,
+        n_scenarios=n_scenarios,
+        n_fresh=1000,
+        replications=3,
     )
     low, high = check.interval
     print(f"On fresh days they earn {low:.0f} to {high:.0f}. {check.advice}")

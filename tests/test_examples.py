@@ -52,7 +52,7 @@ def test_each_dispatch_plan_wins_on_its_own_measure(tmp_path):
 def test_no_other_price_earns_more_than_the_examples_own(tmp_path, name):
     pytest.importorskip("matplotlib").use("agg")
     script = runpy.run_path(str(EXAMPLES / f"{name}.py"))
-    sample, best, unlucky, check = script["main"](tmp_path / "picture.png")
+    sample, best, unlucky, check = script["main"](tmp_path / "picture.png", 3)
     p = script["PROBLEM"]
     d_y = np.broadcast_to(p.d_y if sample.d_y is None else sample.d_y, sample.c.shape)
     b_eq = np.reshape(sample.b_eq, (len(sample), -1))

@@ -36,6 +36,7 @@ from jaxbilevel.plot._axes import (
     legend_below,
     variable_indices,
 )
+from jaxbilevel.plot._line import Line
 from jaxbilevel.plot._sets import ranges, with_one_polyhedron
 from jaxbilevel.plot._view import NOTHING_FEASIBLE, View
 
@@ -196,12 +197,7 @@ def _along_a_price(
     ((low, high),) = ranges(problem, view.sample, point, [variable])
     if high - low <= tolerances.ZERO * abs(high):
         raise _cannot_move([name])
-
-    def along(t: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
-        points = np.tile(point, (len(t), 1))
-        points[:, variable] = t
-        return view.checked_values(points)
-
+    along = Line(view, point, variable)
     # The decision may be a wall on which θ is better than on both sides.
     grid = np.union1d(np.linspace(low, high, resolution), point[variable].clip(low, high))
     curve = _jumps.trace(along, grid, view.attained_sign)

@@ -6,9 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._data.samples import as_sample
-from jaxbilevel._kernels.chunks import slices
-from jaxbilevel._kernels.risk import risk_weights
-from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import ArrayLike, as_vector
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
@@ -18,13 +15,10 @@ from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.sample import with_no_cost
 from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.ties import Ties, tie_sign
-from jaxbilevel._objectives.answers import answers_together, leader_violation
-from jaxbilevel._objectives.decisions import check_converged, leader_objectives, objective_values
+from jaxbilevel._objectives.decisions import objective_values
 from jaxbilevel.plot._axes import Costs, Decision, measure_name
 
 NOTHING_FEASIBLE = "No point of the picture is feasible. Check x and the coupling rows."
-
-_ENTRIES_AT_ONCE = 1 << 22
 
 
 class View:
@@ -47,8 +41,8 @@ class View:
             refuse_price_terms(problem, None, "A picture of a distribution's θ", remedy)
         self.has_jumps = bool(price_terms(problem, self.sample))
         self.attained_sign = leader_sign(problem) * tie_sign(ties)
-        self._ties = ties
-        self._risk = as_risk(risk)
+        self.ties = ties
+        self.risk = as_risk(risk)
         self._values = functools.partial(
             objective_values, self.problem, costs, weights=weights, ties=ties, risk=risk
         )
@@ -61,30 +55,3 @@ class View:
         if np.isinf(values).all():
             raise InputError(NOTHING_FEASIBLE)
         return np.where(np.isfinite(values), values, np.nan)
-
-    def checked_values(
-        self, points: Float[np.ndarray, "points nx"]
-    ) -> Float[np.ndarray, " points"]:
-        """θ from the answers that confirm a solve, so that a wall is where the solve has it.
-
-        Some prices may leave the follower with no optimum. That is NaN here, and no error.
-        """
-        problem = self.problem
-        sample = self.sample.weightless_replaced()
-        sign = leader_sign(problem)
-        error = tolerances.TYPED_DECISION
-        values = np.full(len(points), np.nan)
-        inside = [
-            i for i, x in enumerate(points) if not leader_violation(problem, x, x_error=error)
-        ]
-        width = problem.ny + len(problem.b) + len(problem.b_eq)
-        for part in slices(len(inside), _ENTRIES_AT_ONCE // (sample.size * width)):
-            jobs = [(problem, sample, points[i]) for i in inside[part]]
-            answers = answers_together(jobs, self._ties, x_error=error)
-            for i, found in zip(inside[part], answers, strict=True):
-                check_converged(found, sample, points[i])
-                if found.keeps_coupling.all():
-                    losses = sign * leader_objectives(problem, points[i], found)[:, None]
-                    shares = risk_weights(losses, sample.weights, self._risk)
-                    values[i] = sign * (shares * losses).sum()
-        return values

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxbilevel as jb
+from jaxbilevel._objectives.decisions import objective_values
 from jaxbilevel.plot._jumps import trace
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
@@ -46,6 +47,23 @@ def test_a_wall_may_be_better_than_both_sides(ax):
     jb.plot.objective(both, [-1, 1], ax=ax)
     assert line(ax, "value at a jump") == pytest.approx(np.array([[1, 3]]))
     assert line(ax, "not attained") == pytest.approx(np.array([[1, 1], [1, 2]]), abs=1e-4)
+
+
+@pytest.mark.parametrize(("seed", "risk"), [(0, None), (1, jb.CVaR(0.5))])
+def test_the_line_is_theta_although_it_skips_most_lps(ax, seed, risk):
+    rng = np.random.default_rng(seed)
+    problem = jb.Problem(
+        **{"d_x": [1], "d_y": rng.normal(size=3), "x_bounds": (-1, 1), "y_bounds": (-1, 1)},
+        **{"A": rng.normal(size=(2, 1)), "B": rng.normal(size=(2, 3)), "b": [0.5, 0.5]},
+        **{"C": rng.normal(size=(3, 1)), "Q": rng.normal(size=(1, 3))},
+    )
+    costs = rng.normal(size=(4, 3)) / 2
+    jb.plot.slice_through(
+        problem, costs, [0], weights=[1, 0, 2, 3], risk=risk, resolution=20, ax=ax
+    )
+    t, drawn = line(ax, "θ")[~np.isnan(line(ax, "θ")[:, 1])].T
+    exact = objective_values(problem, costs, t[:, None], weights=[1, 0, 2, 3], risk=risk)
+    assert drawn == pytest.approx(exact, abs=1e-7)
 
 
 def test_steep_slopes_and_curves_are_no_jumps():
