@@ -19,6 +19,7 @@ from benchmarks.differential import (
     draw,
     generator,
     solve_exactly,
+    workers,
 )
 from benchmarks.differential.__main__ import main
 from benchmarks.differential.case import RANDOM_FIELDS
@@ -26,6 +27,12 @@ from benchmarks.differential.prices.oracle import Objective, solve_with_prices
 from benchmarks.differential.verdict import judge
 
 SEEDS = 40
+
+
+def test_solve_agrees_with_the_oracle():
+    jobs = (workers.Job(seed, ALL_KINDS, "automatic", 60) for seed in range(SEEDS))
+    results = map(workers.run_one, jobs)
+    assert {seed: verdict for seed, _, verdict in results if verdict.fault} == {}
 
 
 def single(ties="optimistic", **fields):

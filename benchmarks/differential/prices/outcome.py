@@ -73,8 +73,6 @@ class Outcome:
         primals, duals = optima
         if not any(y.denominator for y in primals):
             return NoValue.INFEASIBLE
-        if not self._optimistic and not self._all_keep_coupling_rows(face, primals):
-            return NoValue.INFEASIBLE
 
         sign = 1 if self._optimistic else -1
         at_vertices = {}
@@ -90,6 +88,8 @@ class Outcome:
                     along_rays.append(tuple(sign * a for a in whole(form)))
         if not face.keeps(along_rays):
             return NoValue.ENDLESS_GAIN if self._optimistic else NoValue.ENDLESS_LOSS
+        if not self._optimistic and not self._all_keep_coupling_rows(face, primals):
+            return NoValue.INFEASIBLE
         if not affine:
             inside = (*face.inside(), 1)
             return min(at_vertices, key=lambda form: sign * dot(form, inside))
