@@ -134,6 +134,6 @@ def test_a_study_solves_what_generate_writes(cli):
 
 def test_the_plot_shows_one_price(cli):
     pytest.importorskip("matplotlib")
-    assert cli("generate offers --samples 1 --n-rivals 1 -o offers.json").status == 0
-    assert cli("plot offers.json --at 50,50 --json").json["kind"] == "slice"
-    assert cli("plot offers.json --kind chambers").status == 2
+    assert cli("generate tolls --samples 1 --n-towns 2 --n-groups 1 -o two.json").status == 0
+    assert cli("plot two.json --at 1,1 --json").json["kind"] == "slice"
+    assert cli("plot two.json --kind chambers").status == 2
