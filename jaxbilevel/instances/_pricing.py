@@ -28,8 +28,9 @@ def tolls(nx: int = 2, n_towns: int = 6, n_groups: int = 3, seed: int = 0) -> Pr
     check_problem_size(nx + n_groups * (nx + 4 * n_towns), n_groups * n_towns)
     generator = np.random.default_rng(seed)
     # The towns lie along a valley from west to east, and the trips lead east.
-    places = np.column_stack([np.arange(n_towns), np.zeros(n_towns)])
-    places = 10 * places + generator.uniform([-3, -8], [3, 8], (n_towns, 2))
+    places = np.outer(np.arange(n_towns), [10.0, 0.0]) + generator.uniform(
+        [-3, -8], [3, 8], (n_towns, 2)
+    )
     distance = np.linalg.norm(places[:, None] - places[None], axis=2)
     third = max(1, n_towns // 3)
     origins = generator.integers(0, third, n_groups)

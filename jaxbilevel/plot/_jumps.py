@@ -75,11 +75,10 @@ def trace(along: Along, grid: Float[np.ndarray, " points"], attained_sign: float
 def draw(ax: Axes, curve: Curve) -> None:
     """Draw the graph, with a closed dot for each value at a jump and an open one for a limit."""
     ax.plot(*curve.line.T, color=MAIN, label="θ")
-    dots = {"color": MAIN, "linestyle": "none", "marker": "o", "markersize": 4}
     if len(curve.closed):
-        ax.plot(*curve.closed.T, **dots, zorder=4, label="value at a jump")
+        ax.plot(*curve.closed.T, "o", color=MAIN, markersize=4, zorder=4, label="value at a jump")
     if len(curve.open):
-        ax.plot(*curve.open.T, **dots, markerfacecolor="white", zorder=3, label="not attained")
+        ax.plot(*curve.open.T, "o", color=MAIN, markersize=4, mfc="white", label="not attained")
 
 
 def _refined(
