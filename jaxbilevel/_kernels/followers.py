@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbilevel._kernels.layout import Stack
+from jaxbilevel._kernels.price_terms import PriceTerms
 from jaxbilevel._linear.scaling import column_scales, nearest_to_zero, unit_rows
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import Array, alike, is_traced, namespace, without_gradient
@@ -66,6 +67,8 @@ class Followers:
     """To be minimised."""
     tie_cost: Float[Array, "#scenarios ny"]
     """To be minimised among the optima."""
+    terms: PriceTerms | None
+    """What x and the prices add to those two."""
     own: frozenset[str] = dataclasses.field(metadata={"static": True})
     """The fields of `Scenarios` that differ from lane to lane."""
     n_rows: int = dataclasses.field(metadata={"static": True})
@@ -76,8 +79,9 @@ class Followers:
     @property
     def n_scenarios(self) -> int:
         """The number of scenarios, or one if they are all alike."""
-        limits = self.stacks[0].limits
-        return max(len(array) for array in (self.cost, self.tie_cost, *limits))
+        arrays = (self.cost, self.tie_cost, *self.stacks[0].limits)
+        d_price = None if self.terms is None else self.terms.d_price
+        return max(len(array) for array in (*arrays, d_price) if array is not None)
 
     @property
     def is_whole(self) -> bool:
@@ -170,6 +174,7 @@ def scaled_followers(
         y_origin=nearest_to_zero(sample.y_bounds),
         cost=sample.c if follower_sign(problem) > 0 else -sample.c,
         tie_cost=tie_cost if tie_sign(ties) * leader_sign(problem) > 0 else -tie_cost,
+        terms=PriceTerms.of(problem, sample, ties),
         own=frozenset(own),
         n_rows=B.shape[0],
         n_coupling=len(coupling),

@@ -39,10 +39,12 @@ class Inputs(NamedTuple):
     rhs: Float[Array, "*lanes blocks m+2*n"] | None = None
     cancelled: Float[Array, "*lanes blocks m"] | None = None
     basis: Int[Array, "*lanes blocks n"] | None = None
+    cost_error: Float[Array, "*lanes blocks n"] | None = None
+    """Only for a cost that moves with x. It sets the tolerance for ties."""
 
 
 class _Complete(NamedTuple):
-    """A pair of `Inputs` joined, for one block."""
+    """A pair of `Inputs` joined. The shapes are those for one block."""
 
     cost: Float[Array, "lanes n"]
     tie_cost: Float[Array, "*lanes n"]
@@ -50,6 +52,7 @@ class _Complete(NamedTuple):
     rhs: Float[Array, "*lanes m+2*n"]
     cancelled: Float[Array, "*lanes m"]
     basis: Int[Array, "lanes n"] | None
+    cost_error: Float[Array, "lanes n"] | None
 
 
 class Shared(NamedTuple):
@@ -60,17 +63,27 @@ class Shared(NamedTuple):
     inputs: Inputs
 
 
-def solve_lanes(
+def find_vertices(
     shared: Shared,
     x: Float[Array, "lanes nx"],
     own: Inputs,
     *,
     has_slack: bool,
-    max_steps: int | None,
+    max_steps: int | None = None,
 ) -> Vertices:
-    """The vertex of each lane and block, differentiable, with zeros where it is not optimal."""
+    """The vertex of each lane and block, with zeros where it is not optimal."""
     solve = _stack_solver(has_slack, max_steps)
-    found = solve(*jax.lax.stop_gradient((shared, (x, own))))
+    return solve(*jax.lax.stop_gradient((shared, (x, own))))
+
+
+def with_derivatives(
+    shared: Shared,
+    x: Float[Array, "lanes nx"],
+    own: Inputs,
+    found: Vertices,
+    dual_basis: Int[Array, "lanes blocks n"],
+) -> Vertices:
+    """The same vertices, differentiable. Their `duals` belong to `dual_basis`."""
     solved = found.status == ResponseStatus.OPTIMAL.value
 
     def limits(inputs: Inputs) -> Inputs:
@@ -79,8 +92,20 @@ def solve_lanes(
     data = (shared.B, limits(shared.inputs), limits(own), x)
     return found._replace(
         y=_vertex(data, found.y, found.basis, solved),
-        duals=_multipliers((shared.B, own.cost), found.duals, found.basis, solved),
+        duals=_multipliers((shared.B, own.cost), found.duals, dual_basis, solved),
     )
+
+
+def cost_unit(
+    cost: Float[Array, "*batch n"], error: Float[Array, "*batch n"] | None
+) -> Float[Array, "*batch 1"]:
+    """What to divide each cost by. If it has an error, that becomes the tolerance for ties."""
+    if error is None:
+        return cost_sizes(cost)
+    unit = error.max(-1, keepdims=True) / tolerances.simplex_tolerances(cost.dtype).dual
+    if cost.dtype != jnp.float64:  # which has no digits to spare for a cost above one
+        unit = jnp.maximum(unit, abs(cost).max(-1, keepdims=True))
+    return jnp.where(unit > 0, unit, 1)
 
 
 def right_hand_sides(
@@ -91,7 +116,8 @@ def right_hand_sides(
     return jnp.atleast_2d(rhs) - jnp.pad(moved, ((0, 0), (0, rhs.shape[-1] - moved.shape[1])))
 
 
-def _either(shared: Inputs, own: Inputs) -> _Complete:
+def either(shared: Inputs, own: Inputs) -> _Complete:
+    """Each input, whether it is shared or not."""
     return _Complete(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
 
 
@@ -139,16 +165,14 @@ def _solve_block(
 ) -> Vertices:
     """Solve one block in all lanes. No array has an axis for the blocks here."""
     ties_vary = own.tie_cost is not None or own.rhs is not None
-    shared_ties = (
-        None if ties_vary else _tie_costs(shared.B, _either(shared.inputs, own), has_slack)
-    )
+    shared_ties = None if ties_vary else _tie_costs(shared.B, either(shared.inputs, own), has_slack)
 
     def solve_chunk(lanes: tuple[Array, Inputs], start: Start | None) -> tuple[Vertices, Start]:
         x, own = lanes
         sound = jnp.isfinite(x).all(1) & _is_sound(own, axes=1)
-        inputs = _either(shared.inputs, own)
+        inputs = either(shared.inputs, own)
         x, cost = (jnp.where(sound[:, None], array, 0) for array in (x, inputs.cost))
-        unit = cost_sizes(cost)
+        unit = cost_unit(cost, inputs.cost_error)
         rhs = right_hand_sides(inputs.A, inputs.rhs, x)
         ties = _tie_costs(shared.B, inputs, has_slack) if ties_vary else shared_ties
         lp = Programs(shared.B, rhs, cost / unit, ties)
@@ -253,7 +277,7 @@ def _vertex_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         own, own_change, y, basis, solved = of_lanes
 
         def slack(B: Array, shared: Inputs, own: Inputs, x: Array) -> Float[Array, "lanes n"]:
-            inputs = _either(shared, own)
+            inputs = either(shared, own)
             finite = jnp.where(jnp.isinf(inputs.rhs), 0, inputs.rhs)
             rhs = right_hand_sides(inputs.A, finite, jnp.where(solved[:, None], x, 0))
             slack = rhs - jnp.pad(contract("lmn,ln->lm", B, y), ((0, 0), (0, 2 * y.shape[1])))

@@ -1,5 +1,6 @@
 """The followers' answers at many points: into the lanes of each stack of blocks, and back."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxbilevel._kernels.chunks import take_rows
 from jaxbilevel._kernels.followers import Blocks, Followers, take_padded
-from jaxbilevel._kernels.lanes import Inputs, Shared, on_rows, solve_lanes
+from jaxbilevel._kernels.lanes import Inputs, Shared, find_vertices, on_rows, with_derivatives
 from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._kernels.price_terms import moved, moved_exactly
 from jaxbilevel._kernels.simplex import Vertices
+from jaxbilevel._model.arrays import PyTree
 from jaxbilevel._model.sample import POLYHEDRON_FIELDS
 
 _SOURCES = {
@@ -42,33 +45,79 @@ def respond_at(
     max_steps: int | None = None,
 ) -> Responses:
     """Solve every scenario at every point. The result is differentiable, and always finite."""
+    x, inputs = lane_inputs(followers, points, basis)
+    has_slack = followers.n_coupling > 0
+    vertices = []
+    for shared, own in inputs:
+        found = find_vertices(shared, x, own, has_slack=has_slack, max_steps=max_steps)
+        vertices.append(with_derivatives(shared, x, own, found, found.basis))
+    return by_scenario(reunited(followers, vertices), len(points))
+
+
+def lane_inputs(
+    followers: Followers, points: Float[Array, "points nx"], basis: Int[Array, " ny"] | None
+) -> tuple[Float[Array, "lanes nx"], list[tuple[Shared, Inputs]]]:
+    """The x of each lane, and the inputs of each stack. A lane is a scenario at a point."""
     shape = (followers.n_scenarios, len(points))
     x = jnp.tile(points - followers.x_origin[None], (shape[0], 1))
     starts = [None] * len(followers.stacks) if basis is None else _split_basis(followers, basis)
-    found = []
+    terms = followers.terms
+    moving = {}
+    if terms is not None and terms.C is not None:
+        signed = terms.cost_sign * points[None]
+        cost, error = moved(followers.cost[:, None], terms.C, signed, terms.leeway(signed))
+        moving = {"cost": _as_lanes(cost, *shape), "cost_error": _as_lanes(error, *shape)}
+    inputs = []
     for stack, start in zip(followers.stacks, starts, strict=True):
         shared, own = _inputs(followers, stack, start)
-        own = jax.tree.map(lambda array: _for_each_lane(array, *shape), own)
-        has_slack = followers.n_coupling > 0
-        found.append(solve_lanes(shared, x, own, has_slack=has_slack, max_steps=max_steps))
-    responses = _reunited(followers, found)
-    return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), responses)
+        own = jax.tree.map(lambda array: for_each_lane(array, *shape), own)
+        scaled = {name: _scaled(followers, stack, array) for name, array in moving.items()}
+        inputs.append((shared, own._replace(**scaled)))
+    if terms is not None and terms.Q_transposed is not None:
+        inputs = with_tie_cost(followers, inputs, tie_costs_at(followers, points))
+    return x, inputs
+
+
+def tie_costs_at(
+    followers: Followers, points: Float[Array, "points nx"]
+) -> Float[Array, "lanes ny"]:
+    """The cost that breaks ties in each lane, apart from payments at the follower's prices."""
+    terms = followers.terms
+    cost = followers.tie_cost[:, None]
+    if terms is not None and terms.Q_transposed is not None:
+        signed = terms.tie_sign * points[None]
+        cost = moved_exactly(cost, terms.Q_transposed, signed, terms.leeway(signed))
+    return _as_lanes(cost, followers.n_scenarios, len(points))
+
+
+def with_tie_cost(
+    followers: Followers, inputs: list[tuple[Shared, Inputs]], tie_cost: Float[Array, "lanes ny"]
+) -> list[tuple[Shared, Inputs]]:
+    """The same inputs, with a tie cost for each lane."""
+    return [
+        (
+            shared._replace(inputs=shared.inputs._replace(tie_cost=None)),
+            own._replace(tie_cost=_scaled(followers, stack, tie_cost)),
+        )
+        for stack, (shared, own) in zip(followers.stacks, inputs, strict=True)
+    ]
+
+
+def by_scenario(tree: PyTree, points: int) -> PyTree:
+    """With axes for the scenarios and the points, in place of that for the lanes."""
+    return jax.tree.map(lambda a: a.reshape(len(a) // points, points, *a.shape[1:]), tree)
 
 
 def y_scales(followers: Followers) -> Float[Array, " ny"]:
     """The unit in which the simplex measures each variable."""
-    return _by_variable(followers, [stack.y_scale[None] for stack in followers.stacks])[0]
+    return by_variable(followers, [stack.y_scale[None] for stack in followers.stacks])[0]
 
 
 def _inputs(
     followers: Followers, stack: Blocks, start: Int[Array, "blocks n"] | None
 ) -> tuple[Shared, Inputs]:
     """What the lanes share, and what is their own, with a first axis for the scenarios."""
-
-    def scaled(cost: Float[Array, "scenarios ny"]) -> Float[Array, "scenarios blocks n"]:
-        cost = cost[:, None] if followers.is_whole else take_padded(cost, stack.columns, 0.0)
-        return cost * stack.y_scale[None]
-
+    scaled = functools.partial(_scaled, followers, stack)
     arrays = {"tie_cost": scaled(followers.tie_cost), **stack.limits._asdict()}
     own = {name: a for name, a in arrays.items() if followers.own.intersection(_SOURCES[name])}
     shared = {name: array[0] for name, array in arrays.items() if name not in own}
@@ -78,17 +127,32 @@ def _inputs(
     )
 
 
-def _for_each_lane(array: Array, scenarios: int, points: int) -> Array:
-    lanes = jnp.broadcast_to(array[:, None], (scenarios, points, *array.shape[1:]))
-    return lanes.reshape(scenarios * points, *array.shape[1:])
+def _scaled(
+    followers: Followers, stack: Blocks, cost: Float[Array, "first ny"]
+) -> Float[Array, "first blocks n"]:
+    cost = cost[:, None] if followers.is_whole else take_padded(cost, stack.columns, 0.0)
+    return cost * stack.y_scale[None]
 
 
-def _reunited(followers: Followers, found: list[Vertices]) -> Responses:
+def for_each_lane(array: Array, scenarios: int, points: int) -> Array:
+    """What each scenario has, or all share, repeated for every point."""
+    return _as_lanes(array[:, None], scenarios, points)
+
+
+def _as_lanes(array: Array, scenarios: int, points: int) -> Array:
+    lanes = jnp.broadcast_to(array, (scenarios, points, *array.shape[2:]))
+    return lanes.reshape(scenarios * points, *array.shape[2:])
+
+
+def reunited(
+    followers: Followers, found: list[Vertices], dual_bases: list[Array] | None = None
+) -> Responses:
     """The blocks' answers in the follower's own order and units."""
     offsets, multipliers, bases = [], [], []
-    for stack, vertices in zip(followers.stacks, found, strict=True):
+    dual_bases = dual_bases or [vertices.basis for vertices in found]
+    for stack, vertices, dual_basis in zip(followers.stacks, found, dual_bases, strict=True):
         offsets.append(vertices.y * stack.y_scale[None])
-        duals = on_rows(vertices.duals, vertices.basis, stack.B.shape[1])
+        duals = on_rows(vertices.duals, dual_basis, stack.B.shape[1])
         multipliers.append(duals * stack.row_scale[None])
         bases.append(vertices.basis)
     if followers.is_whole:
@@ -102,17 +166,22 @@ def _reunited(followers: Followers, found: list[Vertices]) -> Responses:
         for stack, basis in zip(followers.stacks, bases, strict=True)
     ]
     rows = [stack.constraints[:, : stack.B.shape[1]] for stack in followers.stacks]
+    return Responses(
+        offset=by_variable(followers, offsets),
+        multipliers=in_order(multipliers, rows, followers.n_rows),
+        basis=by_variable(followers, bases),
+        status=worst_status(found),
+        steps=jnp.hstack([vertices.steps for vertices in found]).sum(1, dtype=jnp.int32),
+    )
+
+
+def worst_status(found: list[Vertices]) -> Int[Array, " lanes"]:
+    """The status of each lane, from those of its blocks."""
     statuses = jnp.concatenate([vertices.status for vertices in found], axis=1)
     status = statuses.max(1)
     for decisive in (ResponseStatus.NOT_CONVERGED.value, ResponseStatus.INFEASIBLE.value):
         status = jnp.where((statuses == decisive).any(1), decisive, status)
-    return Responses(
-        offset=_by_variable(followers, offsets),
-        multipliers=_in_order(multipliers, rows, followers.n_rows),
-        basis=_by_variable(followers, bases),
-        status=status,
-        steps=jnp.hstack([vertices.steps for vertices in found]).sum(1, dtype=jnp.int32),
-    )
+    return status
 
 
 def _numbered(
@@ -123,11 +192,12 @@ def _numbered(
     return jnp.where(basis[..., None] == local, constraints[None, :, None], 0).max(3)
 
 
-def _by_variable(followers: Followers, parts: list[Array]) -> Array:
-    return _in_order(parts, [stack.columns for stack in followers.stacks], followers.cost.shape[1])
+def by_variable(followers: Followers, parts: list[Array]) -> Array:
+    """What each stack has for its lanes, blocks and columns, in the order of the variables."""
+    return in_order(parts, [stack.columns for stack in followers.stacks], followers.cost.shape[1])
 
 
-def _in_order(parts: list[Array], numbers: list[Int[Array, "blocks k"]], count: int) -> Array:
+def in_order(parts: list[Array], numbers: list[Int[Array, "blocks k"]], count: int) -> Array:
     """The entries numbered 0 to `count − 1`, of arrays with axes for lanes, blocks and entries."""
     entries = jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
     return entries[:, _places(numbers, count)]

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.chunks import chunk_size
 from jaxbilevel._kernels.followers import Followers, coupling_rows
+from jaxbilevel._kernels.payments import Referee, respond_with_prices, with_price_status
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._kernels.responses import Responses, respond_at, y_scales
 from jaxbilevel._model import tolerances
@@ -68,11 +69,19 @@ class Solved:
     """The excess of each coupling row."""
     linked: Followers | None
     """The optimistic followers with the coupling rows, if `followers` leaves those out."""
+    referee: Referee | None
+    sign: float = dataclasses.field(metadata={"static": True})
+    """Turns the leader's outcome into a loss."""
     n_scenarios: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(
-        cls, problem: Problem, sample: Sample, followers: Followers, linked: Followers | None = None
+        cls,
+        problem: Problem,
+        sample: Sample,
+        followers: Followers,
+        linked: Followers | None = None,
+        referee: Referee | None = None,
     ) -> "Solved":
         """Join the leader's data to the followers of a sample."""
         sign = leader_sign(problem)
@@ -82,7 +91,7 @@ class Solved:
         if len(rows := coupling_rows(problem)):
             A, B = (to_dense(stored(problem, f)[rows], f) for f in ("A_leader", "B_leader"))
             coupling = without_gradient(Forms.of(A, B[None], -problem.b_leader[rows], followers))
-        return cls(followers, loss, coupling, linked, sample.size)
+        return cls(followers, loss, coupling, linked, referee, sign, sample.size)
 
     def points_per_chunk(self) -> int:
         """How many points to evaluate together."""
@@ -102,14 +111,19 @@ class Solved:
         self, points: Float[Array, "points nx"]
     ) -> tuple[Float[Array, "scenarios points"], Int[Array, "scenarios points"]]:
         """The loss in each scenario at each point, and its status."""
-        y, status = self._answers(points)
-        losses = self.loss(points - self.followers.x_origin[None], y)[..., 0]
+        followers = self.followers
+        found, of_prices = respond_with_prices(followers, self.referee, points)
+        y, status = self._answers(points, found)
+        losses = self.loss(points - followers.x_origin[None], y)[..., 0]
+        if (terms := followers.terms) is not None:
+            y = followers.y_origin[:, None] + y
+            losses += self.sign * terms.in_outcome(points, y, terms.prices(found.multipliers))
+            status = with_price_status(status, of_prices)
         shape = (self.n_scenarios, len(points))
         return jnp.broadcast_to(losses, shape), jnp.broadcast_to(status, shape)
 
-    def _answers(self, points: Float[Array, "points nx"]) -> _Answers:
+    def _answers(self, points: Float[Array, "points nx"], found: Responses) -> _Answers:
         followers, coupling, linked = self.followers, self.coupling, self.linked
-        found = respond_at(followers, points)
         if coupling is None:
             return found.offset, found.status
         if followers.n_coupling:
@@ -141,6 +155,9 @@ def _at_extremes(
 ) -> Int[Array, "scenarios points"]:
     """Infeasible where a row fails at the optimum that is worst for it, or at the best."""
     followers, rows, points = without_gradient((followers, rows, points))
+    if followers.terms is not None:  # the leader's revenue has no say in these ties
+        terms = dataclasses.replace(followers.terms, Q_transposed=None)
+        followers = dataclasses.replace(followers, terms=terms)
 
     def status_of(row: Int[Array, ""]) -> Int[Array, "scenarios points"]:
         one = Forms(rows.of_x[row][None], rows.of_y[:, row, None], rows.at_origin[:, row, None])

@@ -144,6 +144,16 @@ WIDEST_FACTOR = 1e6
 PROVEN_RANGE = 1e-7
 """A range that LPs have proved for a variable is widened by this share, for their rounding."""
 
+MOVED_COST = {8: 1e-13, 4: 5e-7}
+"""In the kernels, the error of a cost that moves with x, as a share of its terms and by the bytes
+of a float."""
+
+TIGHT_ROW = {8: 1e-12, 4: 2e-6}
+"""In the kernels, a row with less slack than this share of the largest y may have a price."""
+
+SINGLE_ROUNDING = 1.2e-7
+"""An x in float32 may be off its wall by this share of its size."""
+
 CANCELLED = 1e-9
 """In a choice among tied prices, a sum that is below this share of its terms is zero."""
 

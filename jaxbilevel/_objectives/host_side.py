@@ -15,24 +15,26 @@ from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import Array, PyTree, is_traced
 from jaxbilevel._model.errors import NumericalError
 from jaxbilevel._model.matrices import Sparse, to_sparse
+from jaxbilevel._model.prices import price_terms
 from jaxbilevel._model.problem import ARRAY_FIELDS, Problem, on_host, stored
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.scenarios import RANKS
 from jaxbilevel._model.ties import Ties
 from jaxbilevel._objectives.answers import answers
 
-ROWS_OF_THE_PROBLEM = ("A", "A_eq", "A_leader", "B_leader", "b_leader")
+ROWS_OF_THE_PROBLEM = ("A", "A_eq", "A_leader", "B_leader", "b_leader", "C", "Q", "R")
 """The fields that bear on an answer, and that a sample does not repeat."""
 
 
 class Found(NamedTuple):
-    """The fields of `Answers`, with zeros for what a scenario lacks, and one more."""
+    """The fields of `Answers` that JAX needs, with zeros for what a scenario lacks, and one more."""
 
     y: Float[Array, "scenarios ny"]
     prices: Float[Array, "scenarios rows"]
     basis: Int[Array, "scenarios ny"]
     status: Int[Array, " scenarios"]
     keeps_coupling: Bool[Array, " scenarios"]
+    price_basis: Int[Array, "scenarios ny"]
     vertex_basis: Int[Array, "scenarios ny"]
     """The basis that gives y. It may hold coupling rows, which are numbered after the bounds."""
 
@@ -65,7 +67,11 @@ class Host:
         )
 
     def answer(
-        self, x: np.ndarray, of_problem: dict[str, np.ndarray], of_sample: dict[str, np.ndarray]
+        self,
+        x_error: float,
+        x: np.ndarray,
+        of_problem: dict[str, np.ndarray],
+        of_sample: dict[str, np.ndarray],
     ) -> Found:
         """The answers, with zeros for what a scenario lacks. Bad numbers only set a status."""
         shapes = self.shapes(x.dtype)
@@ -80,7 +86,7 @@ class Host:
         problem = self.problem.replace(**of_problem) if of_problem else self.problem
         sample = self._sample._replace(**of_sample).take(np.flatnonzero(sound))
         try:
-            parts = _with_vertex_bases(problem, sample, x, self._ties)
+            parts = _with_vertex_bases(problem, sample, x, self._ties, x_error)
         except NumericalError:
             return found
         for whole, part in zip(found, parts, strict=True):
@@ -96,6 +102,7 @@ class Host:
             basis=jax.ShapeDtypeStruct((self.size, self.problem.ny), np.int32),
             status=jax.ShapeDtypeStruct((self.size,), np.int32),
             keeps_coupling=jax.ShapeDtypeStruct((self.size,), bool),
+            price_basis=jax.ShapeDtypeStruct((self.size, self.problem.ny), np.int32),
             vertex_basis=jax.ShapeDtypeStruct((self.size, self.problem.ny), np.int32),
         )
 
@@ -127,13 +134,16 @@ class Host:
 
 
 def _with_vertex_bases(
-    problem: Problem, sample: Sample, x: Float[np.ndarray, " nx"], ties: Ties
+    problem: Problem, sample: Sample, x: Float[np.ndarray, " nx"], ties: Ties, x_error: float
 ) -> Found:
     """The answers. Where a coupling row may have chosen y, a second solve finds its basis."""
-    found = answers(problem, sample, x, ties)
-    result = Found(*found[:5], vertex_basis=found.basis.copy())
+    has_walls = bool(price_terms(problem, sample))
+    found = answers(problem, sample, x, ties, x_error=x_error if has_walls else 0.0)
+    shared = (getattr(found, field) for field in Found._fields[:-1])
+    result = Found(*shared, vertex_basis=found.basis.copy())
     B_leader = stored(problem, "B_leader")
-    if ties == "pessimistic" or B_leader is None:
+    # Rows that were handed to the follower would change its prices.
+    if ties == "pessimistic" or B_leader is None or has_walls:
         return result
     slack = problem.b_leader - stored(problem, "A_leader") @ x - (B_leader @ found.y.T).T
     size = (abs(B_leader) @ (1 + abs(found.y.T))).T
@@ -170,6 +180,11 @@ def _with_leader_rows(problem: Problem, sample: Sample) -> tuple[Problem, Sample
         **dict.fromkeys(("b_names", "A_leader", "B_leader", "b_leader")),
     )
     return joined, sample._replace(A=A, b=appended(sample.b, problem.b_leader))
+
+
+def decision_error(dtype: np.dtype) -> float:
+    """The relative error of an x that a user gives in this precision."""
+    return tolerances.TYPED_DECISION if dtype == np.float64 else tolerances.SINGLE_ROUNDING
 
 
 def call_host(function: Callable[..., PyTree], results: PyTree, *arguments: PyTree) -> PyTree:

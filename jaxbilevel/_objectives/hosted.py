@@ -2,7 +2,7 @@
 
 With N the normals of the constraints in a basis, a change of their limits and of the cost gives
 
-    N dy = d(b − A x) on the basis,        Nᵀ dp = dc.
+    N dy = d(b − A x) on the basis,        Nᵀ dp = d(c + C x).
 
 Both are solved on the host with sparse factors of N. No matrix is made dense.
 """
@@ -17,12 +17,19 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.domain import Entries, times
 from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._kernels.price_terms import PriceTerms
 from jaxbilevel._model.arrays import Array, PyTree
 from jaxbilevel._model.matrices import is_sparse
 from jaxbilevel._model.problem import Problem, leader_sign, stored
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.ties import Ties
-from jaxbilevel._objectives.host_side import ROWS_OF_THE_PROBLEM, Found, Host, call_host
+from jaxbilevel._objectives.host_side import (
+    ROWS_OF_THE_PROBLEM,
+    Found,
+    Host,
+    call_host,
+    decision_error,
+)
 
 _ENTRIES_AT_ONCE = 1 << 20
 
@@ -34,6 +41,7 @@ class _Data(NamedTuple):
     problem: dict[str, Entries | Array]
     """The fields in `ROWS_OF_THE_PROBLEM`, and the leader's costs."""
     normals: Entries
+    terms: PriceTerms | None
 
 
 class _System(NamedTuple):
@@ -60,25 +68,29 @@ class Hosted:
         arrays = {f: stored(problem, f) for f in (*ROWS_OF_THE_PROBLEM, "d_x", "offset")}
         arrays = {field: Entries.of(a) if is_sparse(a) else a for field, a in arrays.items()}
         host = Host(problem, sample, ties)
-        return cls(jax.device_put(_Data(sample, arrays, Entries.of(host.normals))), host)
+        data = _Data(sample, arrays, Entries.of(host.normals), PriceTerms.of(problem, sample, ties))
+        return cls(jax.device_put(data), host)
 
     def answers(self, x: Float[Array, " nx"]) -> Found:
         """The differentiable answers at one point, with zeros for what a scenario lacks."""
         traced = self.host.traced_part(self.data.problem, self.data.sample)
         arguments = jax.lax.stop_gradient((x, *traced))
-        found = call_host(self.host.answer, self.host.shapes(x.dtype), *arguments)
+        answer = functools.partial(self.host.answer, decision_error(x.dtype))
+        found = call_host(answer, self.host.shapes(x.dtype), *arguments)
         solved = found.status == ResponseStatus.OPTIMAL.value
         active = jnp.take_along_axis(self._limits(x), found.vertex_basis, axis=1, mode="clip")
-        system = _System(jax.lax.stop_gradient(self.data.normals), found.basis, solved)
+        system = _System(jax.lax.stop_gradient(self.data.normals), found.price_basis, solved)
         y = _solution(self.host, False, found.y, active, system._replace(basis=found.vertex_basis))
 
         # Only the derivatives of the basis's multipliers are used, so their values may be zero.
         cost = jnp.broadcast_to(self.data.sample.c, y.shape)
+        if (C := self.data.problem["C"]) is not None:
+            cost = cost + times(C, x[None])
         changes = _solution(self.host, True, jnp.zeros_like(y), cost, system)
         m = self.data.sample.b.shape[1]
         m_eq = self.data.sample.b_eq.shape[1]
         by_row = jnp.zeros((len(y), m + 2 * m_eq), y.dtype)
-        by_row = by_row.at[jnp.arange(len(y))[:, None], found.basis].add(changes, mode="drop")
+        by_row = by_row.at[jnp.arange(len(y))[:, None], found.price_basis].add(changes, mode="drop")
         own, at_most, at_least = jnp.split(by_row, [m, m + m_eq], axis=1)
         prices = found.prices + jnp.concatenate([own, at_most - at_least], axis=1)
         return found._replace(y=y, prices=prices)
@@ -99,7 +111,10 @@ class Hosted:
         def at(x: Float[Array, " nx"]) -> tuple[Array, Array]:
             found = self.answers(x)
             own = self.data.problem["offset"] + (self.data.problem["d_x"] * x).sum()
-            loss = leader_sign(self.host.problem) * (own + (self.data.sample.d_y * found.y).sum(1))
+            outcome = (self.data.sample.d_y * found.y).sum(1)
+            if (terms := self.data.terms) is not None:
+                outcome += terms.in_outcome(x[None], found.y[:, None], found.prices[:, None])[:, 0]
+            loss = leader_sign(self.host.problem) * (own + outcome)
             broken = (found.status == ResponseStatus.OPTIMAL.value) & ~found.keeps_coupling
             return loss, jnp.where(broken, ResponseStatus.INFEASIBLE.value, found.status)
 
@@ -107,7 +122,7 @@ class Hosted:
 
     def _limits(self, x: Float[Array, " nx"]) -> Float[Array, "scenarios constraints"]:
         """The right-hand side of every constraint at x, in the order of the normals."""
-        sample, problem, _ = self.data
+        sample, problem, *_ = self.data
 
         def moved(field: str) -> Float[Array, "#scenarios rows"]:
             random = getattr(sample, field, None)

@@ -20,6 +20,7 @@ from jaxbilevel._model.errors import (
     UnboundedError,
 )
 from jaxbilevel._model.limits import MAX_KERNEL_VARIABLES, MAX_TABLE_PIECES
+from jaxbilevel._model.prices import price_terms
 from jaxbilevel._model.problem import Problem, check_problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.sample import Sample
@@ -47,6 +48,9 @@ def objective(
     adjacent piece. θ is +inf (−inf when maximising) outside the feasible set: also where a scenario
     of positive weight has no feasible y, and at a fractional value of an integer variable.
 
+    With price terms θ jumps at walls, and the tie rule decides its value on them. It is NaN where
+    that rule finds no limit to a price.
+
     Args:
         problem: The problem, which may hold traced arrays.
         costs: `Scenarios`, an `(N, ny)` sample of costs, or a distribution of costs for the true
@@ -54,8 +58,8 @@ def objective(
         weights: One weight per scenario. They are scaled to sum to one.
         ties: Among several optima the follower takes the best or the worst for the leader.
         risk: A `CVaR` in place of the mean.
-        max_pieces: θ looks x up in a table of at most this many pieces. With more, with 0, or with
-            traced data, it solves the followers at each call, to the same values.
+        max_pieces: θ looks x up in a table of at most this many pieces. With more, with 0, with
+            traced data or with price terms, it solves the followers at each call, to the same values.
             A distribution needs the table, and is refused past this limit.
     """
     check_problem(problem)
@@ -73,7 +77,8 @@ def objective(
     if not is_traced(sample):
         sample = sample.weightless_replaced()
     table, rows = None, None
-    if max_pieces >= sample.size and not is_traced((problem, sample._replace(weights=None))):
+    may_list = max_pieces >= sample.size and not price_terms(problem, sample)
+    if may_list and not is_traced((problem, sample._replace(weights=None))):
         table, rows = _table(problem, sample, ties, risk, max_pieces)
     theta = Objective(
         table or solving_source(problem, sample, ties),

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxbilevel._data.samples import as_sample
 from jaxbilevel._kernels.followers import Followers
+from jaxbilevel._kernels.payments import respond_with_prices, with_price_status
 from jaxbilevel._kernels.pivoting import ResponseStatus
-from jaxbilevel._kernels.responses import respond_at
+from jaxbilevel._kernels.price_terms import PriceTerms, as_prices
 from jaxbilevel._model.arrays import ArrayLike, as_point, as_vector, in_precision_of, is_traced
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
@@ -21,6 +22,7 @@ from jaxbilevel._model.solution import Solution
 from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._objectives.answers import outcomes_at
 from jaxbilevel._objectives.hosted import Hosted
+from jaxbilevel._objectives.referee import HostReferee
 from jaxbilevel._objectives.sources import kernel_followers
 
 
@@ -70,14 +72,21 @@ def outcomes(
         hosted = in_precision_of(x, Hosted.of(problem, sample, ties, coupled=True))[1]
         y, prices, _, status, *_ = hosted.answers(x)
     else:
-        y, prices, status = _solve(followers, x, len(problem.b), len(problem.b_eq))
+        referee = HostReferee.of(problem, sample, ties, coupled=True)
+        y, prices, status = _solve(followers, referee, x, len(problem.b), len(problem.b_eq))
         prices = follower_sign(problem) * prices
     solved = jnp.broadcast_to(status == ResponseStatus.OPTIMAL.value, (sample.size,))
+    follower_value = (c * y).sum(1)
+    leader_value = (d_y * y).sum(1)
+    if (terms := PriceTerms.of(problem, sample, ties)) is not None:
+        terms = in_precision_of(x, jax.tree.map(jnp.asarray, terms))[1]
+        follower_value += terms.in_cost(x, y)
+        leader_value += terms.in_outcome(x[None], y[:, None], prices[:, None])[:, 0]
     return Outcomes(
         y=jnp.where(solved[:, None], y, np.nan),
         prices=jnp.where(solved[:, None], prices, np.nan),
-        follower_value=jnp.where(solved, (c * y).sum(1), np.nan),
-        leader_value=jnp.where(solved, (d_y * y).sum(1), np.nan),
+        follower_value=jnp.where(solved, follower_value, np.nan),
+        leader_value=jnp.where(solved, leader_value, np.nan),
         status=jnp.broadcast_to(status, solved.shape),
         weights=weights,
         y_names=problem.y_names,
@@ -85,13 +94,13 @@ def outcomes(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def _solve(
-    followers: Followers, x: Float[Array, " nx"], m: int, m_eq: int
+    followers: Followers, referee: HostReferee | None, x: Float[Array, " nx"], m: int, m_eq: int
 ) -> tuple[Float[Array, "scenarios ny"], Float[Array, "scenarios rows"], Int[Array, " scenarios"]]:
     """Each scenario's y, its prices for the cost that is minimised, and its status."""
     x, followers = in_precision_of(x, followers)
-    found = jax.tree.map(lambda array: array[:, 0], respond_at(followers, x[None]))
-    own, at_most, at_least, _ = jnp.split(found.multipliers, [m, m + m_eq, m + 2 * m_eq], axis=1)
-    prices = jnp.concatenate([0 - own, at_least - at_most], axis=1)
-    return followers.y_origin + found.offset, prices, found.status
+    at_point = respond_with_prices(followers, referee, x[None])
+    found, of_prices = jax.tree.map(lambda array: array[:, 0], at_point)
+    status = with_price_status(found.status, of_prices)
+    return followers.y_origin + found.offset, as_prices(found.multipliers, m, m_eq), status

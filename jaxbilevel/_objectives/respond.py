@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxbilevel._data.samples import read_labels
 from jaxbilevel._kernels.followers import Followers
+from jaxbilevel._kernels.payments import respond_with_prices, with_price_status
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._kernels.respond import Response
-from jaxbilevel._kernels.responses import respond_at
 from jaxbilevel._model.arrays import (
     ArrayLike,
     as_point,
@@ -26,6 +26,7 @@ from jaxbilevel._model.sample import bind
 from jaxbilevel._model.scenarios import RANKS, Scenarios
 from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._objectives.hosted import Hosted
+from jaxbilevel._objectives.referee import HostReferee
 from jaxbilevel._objectives.sources import kernel_followers
 
 
@@ -48,8 +49,8 @@ def respond(
     Args:
         problem: The problem, which may hold traced arrays.
         x: The leader's decision, of shape `(nx,)`.
-        c: The follower's cost, of shape `(ny,)` and in the follower's own sense. Or one scenario:
-            `scenarios[i]`, or an element of a `vmap` over `Scenarios`.
+        c: The follower's cost, of shape `(ny,)` and in the follower's own sense, to which `C x`
+            is added. Or one scenario: `scenarios[i]`, or an element of a `vmap` over `Scenarios`.
         ties: Among several optima, take the best or the worst for the leader.
         basis: An earlier `Response.basis` to start from. It saves pivots when the cost is the
             same or close, and never changes the answer.
@@ -80,7 +81,8 @@ def respond(
     followers = kernel_followers(problem, sample, ties, own=given, coupled=False)
     if followers is None:
         return _respond_on_host(Hosted.of(problem, sample, ties, coupled=False), x, dtype)
-    return _respond(followers, x, basis, max_steps, dtype)
+    referee = HostReferee.of(problem, sample, ties, coupled=False)
+    return _respond(followers, referee, x, basis, max_steps, dtype)
 
 
 def _given(c: Scenarios | ArrayLike, ny: int) -> dict[str, Array]:
@@ -99,16 +101,18 @@ def _floating(array: Array, dtype: np.dtype) -> Array:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(dtype)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _respond(
     followers: Followers,
+    referee: HostReferee | None,
     x: Float[Array, " nx"],
     basis: Int[Array, " ny"] | None,
     max_steps: int | None,
     dtype: np.dtype,
 ) -> Response:
     x, followers = in_precision_of(x.astype(dtype), followers)
-    found = respond_at(followers, x[None], basis, max_steps)
+    found, of_prices = respond_with_prices(followers, referee, x[None], basis, max_steps)
+    found = found._replace(status=with_price_status(found.status, of_prices))
     found = jax.tree.map(lambda array: array[0, 0], found)
     solved = found.status == ResponseStatus.OPTIMAL.value
     y = jnp.where(solved, followers.y_origin[0] + found.offset, jnp.nan)

@@ -19,7 +19,9 @@ from jaxbilevel._model.matrices import Matrix, is_sparse
 from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.ties import Ties
+from jaxbilevel._objectives.followers_at import is_paid_at_prices
 from jaxbilevel._objectives.hosted import Hosted
+from jaxbilevel._objectives.referee import HostReferee
 
 _SPARSE_DENSITY = 0.1
 
@@ -30,6 +32,9 @@ def solving_source(problem: Problem, sample: Sample, ties: Ties) -> Solved | Hos
     followers = kernel_followers(problem, sample, ties, own=own, coupled=True)
     if followers is None:
         return Hosted.of(problem, sample, ties, coupled=True)
+    if is_paid_at_prices(problem, sample):
+        referee = HostReferee.of(problem, sample, ties, coupled=True)
+        return Solved.of(problem, sample, followers, referee=referee)
     if followers.n_coupling and _rows_link_blocks(problem, followers):
         apart = kernel_followers(problem, sample, ties, own=own, coupled=False)
         if apart is not None:
