@@ -37,7 +37,8 @@ def chamber_complex(
 ) -> ChamberComplex:
     """All full-dimensional chambers and all chamber vertices, by walking across walls.
 
-    The follower's set must be bounded. Coupling rows and integrality play no part.
+    The follower's set must be bounded. Coupling rows and integrality play no part. Nor do price
+    terms: these are the chambers of the follower's set, and `C` can make θ jump inside one.
 
     Args:
         problem: The problem.

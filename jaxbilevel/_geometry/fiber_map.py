@@ -24,7 +24,7 @@ def fiber_map(problem: Problem, *, max_pieces: int = MAX_FIBER_PIECES) -> FiberM
     """The vertices of the follower's feasible set as affine maps of x.
 
     The result is a pytree with `.label(x)` and `.vertices(x)`, in the user's variables. Coupling
-    rows and integrality play no part: they do not change the follower's set.
+    rows, integrality and price terms play no part: they do not change the follower's set.
 
     Args:
         problem: The problem. The leader's and the follower's sets must be bounded.

@@ -33,11 +33,13 @@ class Outcomes:
     """The follower's optimum, chosen by the tie rule."""
     prices: Float[Array, "scenarios rows"]
     """The derivative of the follower's optimal objective by `b`, and then by `b_eq`. At a
-    degenerate vertex it is one of several valid sets of multipliers."""
+    degenerate vertex it is one of several valid sets of multipliers, which the tie rule chooses if
+    the leader's outcome holds them."""
     follower_value: Float[Array, " scenarios"]
-    """The follower's objective, `c·y`."""
+    """The follower's objective, `(c + C x)·y`."""
     leader_value: Float[Array, " scenarios"]
-    """The leader's outcome `d_y·y`. Its objective is `offset + d_x·x` plus the mean of these."""
+    """The leader's outcome `d_y·y + xᵀQ y + d_price·p + pᵀR y`. Its objective is `offset + d_x·x`
+    plus the mean of these."""
     status: Int[Array, " scenarios"]
     """A `ResponseStatus`."""
     weights: Float[Array, " scenarios"]

@@ -244,6 +244,12 @@ class Problem:
             given = changes[rhs]
             if as_vector(rhs, [] if given is None else given).size != kept[rhs].size:
                 kept[f"{rhs}_names"] = None  # they named other rows
+                for field in ("R", "d_price"):
+                    if kept[field] is not None and field not in changes:
+                        raise InputError(
+                            f"{rhs} changes its length, and {field} has an entry for each of the "
+                            f"old rows. Give a new {field} too, or {field}=None."
+                        )
         copy = Problem(**kept | changes)
         vars(copy)["_boxed"] = frozenset(mark for mark in self._boxed if mark[0] not in changes)
         return copy

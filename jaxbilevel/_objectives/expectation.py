@@ -24,6 +24,7 @@ from jaxbilevel._model.arrays import is_traced
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.limits import MAX_FIBER_PIECES
+from jaxbilevel._model.prices import refuse_price_terms
 from jaxbilevel._model.problem import Problem, leader_sign
 from jaxbilevel._model.risk import CVaR
 from jaxbilevel._model.ties import Ties
@@ -45,6 +46,9 @@ def exact_objective(
 ) -> Expectation:
     """θ under a distribution. `check` is called often, and may raise to stop the work."""
     check_concrete(problem, "The true expectation")
+    refuse_price_terms(
+        problem, None, "The true expectation", "Pass a sample: distribution.sample(key, n)."
+    )
     if is_traced(vars(distribution)):
         raise InputError(
             "The true expectation needs a distribution without traced arrays. Build it outside "

@@ -27,7 +27,7 @@ ROWS_OF_THE_PROBLEM = ("A", "A_eq", "A_leader", "B_leader", "b_leader", "C", "Q"
 
 
 class Found(NamedTuple):
-    """The fields of `Answers` that JAX needs, with zeros for what a scenario lacks, and one more."""
+    """Some fields of `Answers`, with zeros for what a scenario lacks, and one more."""
 
     y: Float[Array, "scenarios ny"]
     prices: Float[Array, "scenarios rows"]

@@ -59,7 +59,7 @@ def objective(
         ties: Among several optima the follower takes the best or the worst for the leader.
         risk: A `CVaR` in place of the mean.
         max_pieces: θ looks x up in a table of at most this many pieces. With more, with 0, with
-            traced data or with price terms, it solves the followers at each call, to the same values.
+            traced data or with price terms, it solves the followers at each call.
             A distribution needs the table, and is refused past this limit.
     """
     check_problem(problem)

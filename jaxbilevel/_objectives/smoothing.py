@@ -19,6 +19,7 @@ from jaxbilevel._model.arrays import (
     working_dtype,
 )
 from jaxbilevel._model.errors import InputError
+from jaxbilevel._model.prices import refuse_price_terms
 from jaxbilevel._model.problem import Problem, check_problem, follower_sign, leader_sign
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.scenarios import RANKS, Scenarios
@@ -71,7 +72,8 @@ def smoothed_objective(
     runs on the host**: cvxpylayers solves one QP per point and scenario, in a callback.
 
     Args:
-        problem: Its arrays must not be traced. Coupling rows and integer variables are refused.
+        problem: Its arrays must not be traced. Coupling rows, integer variables and price terms
+            are refused.
         costs: An (N, ny) array, or `Scenarios` with nothing but `c` and weights. It may be traced.
         regulariser: A positive number, in units of c per unit of y. It must not be traced.
         weights: One per scenario; they are normalised to sum to one.
@@ -94,6 +96,9 @@ def smoothed_objective(
         )
     check_range("regulariser", regulariser, 0, np.inf, strict=True)
     sample = as_sample(problem, costs, weights)
+    refuse_price_terms(
+        problem, sample, "smoothed_objective", "Use objective, which has derivatives in them."
+    )
     if others := _changed_fields(problem, sample):
         raise InputError(
             f"smoothed_objective takes random costs alone, but the scenarios also give "

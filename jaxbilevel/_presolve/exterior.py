@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._model.matrices import to_dense, to_sparse
+from jaxbilevel._model.prices import refuse_price_terms
 from jaxbilevel._model.problem import Problem, leader_sign, stored
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._presolve.scaling import far_shift
@@ -44,6 +45,8 @@ def exterior(
 ) -> Exterior:
     """The part beyond one side of the box, with the loss `lift` + t·(loss − `level`)."""
     from scipy import sparse
+
+    refuse_price_terms(problem, sample, "A search beyond a trial box", "Give x_bounds.")
 
     def with_t(field: str, limits: Float[np.ndarray, "#scenarios m"]) -> np.ndarray:
         """A x ≤ b as rows in (u, t), whose limit is zero."""

@@ -13,6 +13,7 @@ from jaxbilevel._linear import affine
 from jaxbilevel._lp import highs
 from jaxbilevel._model.errors import BilevelError
 from jaxbilevel._model.matrices import count_nonzeros, to_sparse
+from jaxbilevel._model.prices import refuse_price_terms
 from jaxbilevel._model.problem import Problem, leader_sign, stored
 from jaxbilevel._model.sample import POLYHEDRON_FIELDS, Sample, with_no_cost
 from jaxbilevel._presolve.batching import run_together
@@ -34,6 +35,8 @@ class HighPoint(NamedTuple):
 
 def high_point_value(problem: Problem) -> float:
     """The relaxation's optimum for the problem's own data, in the leader's sense."""
+    problem = problem if stored(problem, "C") is None else problem.replace(C=None)  # a mere cost
+    refuse_price_terms(problem, None, "The high-point relaxation", "Use the bound of solve.")
     return leader_sign(problem) * high_point(problem, with_no_cost(problem)).loss
 
 
