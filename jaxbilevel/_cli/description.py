@@ -11,7 +11,6 @@ from jaxbilevel._linear.blocks import find_blocks
 from jaxbilevel._lp import highs
 from jaxbilevel._model.errors import InfeasibleError
 from jaxbilevel._model.matrices import is_sparse
-from jaxbilevel._model.prices import price_terms
 from jaxbilevel._model.problem import (
     MATRIX_FIELDS,
     PRICE_FIELDS,
@@ -140,7 +139,8 @@ def _high_point(problem: Problem, source: CostSource, n_blocks: int) -> tuple[fl
     """The value and its text. It bounds the optimum only if nothing but the costs is random."""
     if terms := [field for field in _price_terms(problem, source) if field != "C"]:
         return math.nan, f"none: the LP in x and y cannot hold {listed(terms)}"
-    problem = problem.replace(C=None, d_price=None) if price_terms(problem) else problem
+    if problem.d_price is not None:  # the scenarios have replaced it by zeros
+        problem = problem.replace(d_price=None)
     scenarios = source.costs
     has_other_data = source.changes_polyhedron or getattr(scenarios, "d_y", None) is not None
     basis = " with the problem's own data, not the scenarios'" if has_other_data else ""

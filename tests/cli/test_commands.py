@@ -164,7 +164,8 @@ def test_info_gives_the_sizes_of_the_public_pairs(cli, case):
     path = reference.ROOT / "instances" / "mibs" / answers["model"]
     result = cli(f"info '{path}' --relax-integers --json")
     assert result.status == (0 if answers["valid"] else 2)
-    keys = result.json.keys() & answers.keys()
+    # The reader negates the costs of a follower that maximises.
+    keys = (result.json.keys() & answers.keys()) - {"follower_sense"}
     assert not answers["valid"] or len(keys) == 7
     assert {key: result.json[key] for key in keys} == reference.close_to(
         {key: answers[key] for key in keys}, 1e-9
