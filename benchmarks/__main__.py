@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from benchmarks import harness, kernels, paper, report, scaling, solvers
+from benchmarks import harness, kernels, paper, prices, report, scaling, solvers
 
 SUITES = {
     suite.__name__: suite
@@ -21,11 +21,12 @@ SUITES = {
             solvers.kkt,
             solvers.reach,
         ),
-        *(solvers.local, solvers.large, solvers.mibs, paper.paper, paper.sampling),
+        *(solvers.local, solvers.large, solvers.mibs, prices.real, prices.prices),
+        *(paper.paper, paper.sampling),
         *(scaling.many, scaling.growth, scaling.million, scaling.startup),
     )
 }
-_BY_INSTANCE = ("kkt", "reach", "mibs")
+_BY_INSTANCE = ("kkt", "reach", "mibs", "real", "prices")
 _DOCS = Path(__file__).parent.parent / "docs" / "results"
 _LIST = "\b\nSuites:\n" + "\n".join(f"  {name:11}{run.__doc__}" for name, run in SUITES.items())
 
@@ -43,10 +44,13 @@ _LIST = "\b\nSuites:\n" + "\n".join(f"  {name:11}{run.__doc__}" for name, run in
 @click.option(
     "--time-limit",
     type=click.FloatRange(0, min_open=True),
-    help="Seconds per solve in reach (120), local (30), large (30), mibs (20) and paper (900).",
+    help="Seconds per solve in reach (120), local (30), large (30), mibs (20), real (60), "
+    "prices (60) and paper (900).",
 )
 @click.option(
-    "--only", default="", help="In kkt, reach or mibs: the instances with this in their name."
+    "--only",
+    default="",
+    help="In kkt, reach, mibs, real or prices: the instances with this in their name.",
 )
 @click.option(
     "--output",

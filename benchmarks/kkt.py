@@ -28,9 +28,10 @@ class KktResult(NamedTuple):
     proved: bool
     infeasible: bool
     x: np.ndarray | None
+    seconds: float = math.nan
 
 
-class _Model:
+class Model:
     """A sparse LP under construction, with pairs of variables of which one must be zero."""
 
     def __init__(self) -> None:
@@ -38,6 +39,7 @@ class _Model:
         self.row_low, self.row_high, self.entries, self.pairs = [], [], [], []
 
     def variables(self, n: int, low: Any, high: Any, cost: Any = 0, integer: Any = False) -> Any:
+        """Add variables, and return their numbers."""
         start = len(self.low)
         columns = (self.low, self.high, self.cost, self.integer)
         for column, value in zip(columns, (low, high, cost, integer), strict=True):
@@ -53,6 +55,7 @@ class _Model:
         self.row_high.extend(np.broadcast_to(high, len(matrix)).tolist())
 
     def matrix(self) -> sparse.csr_array:
+        """All rows."""
         values, *index = map(np.concatenate, zip(*self.entries, strict=True))
         return sparse.csr_array((values, index), (len(self.row_low), len(self.low)))
 
@@ -77,7 +80,7 @@ def solve_kkt(
     weights = np.ones(len(costs)) if weights is None else np.asarray(weights, float)
     costs, weights = costs[weights > 0], weights[weights > 0] / weights.sum()
     model = _reformulate(problem, costs, weights, risk, big_m if solver == "highs" else None)
-    found = (_run_highs if solver == "highs" else _run_scip)(model, time_limit)
+    found = (run_highs if solver == "highs" else run_scip)(model, time_limit)
     sign = 1 if problem.sense == "min" else -1
     return found._replace(
         value=sign * found.value + float(problem.offset),
@@ -86,7 +89,7 @@ def solve_kkt(
     )
 
 
-def _reformulate(p: jb.Problem, costs: Any, weights: Any, risk: Any, big_m: float | None) -> _Model:
+def _reformulate(p: jb.Problem, costs: Any, weights: Any, risk: Any, big_m: float | None) -> Model:
     A, B, b = _follower_rows(p)
     A_eq, B_eq, b_eq = _unit_rows(p.A_eq, p.B_eq, p.b_eq)
     costs = _unit_rows(costs)[0]
@@ -99,7 +102,7 @@ def _reformulate(p: jb.Problem, costs: Any, weights: Any, risk: Any, big_m: floa
     coupling = np.zeros((len(p.b_leader), p.ny)) if p.B_leader is None else p.B_leader
     coupled = coupling.any(1)
 
-    model = _Model()
+    model = Model()
     x = model.variables(p.nx, *p.x_bounds.T, sign * p.d_x, p.x_integer)
     model.rows([(p.A_leader[~coupled], x)], -math.inf, p.b_leader[~coupled])
     model.rows([(p.A_leader_eq, x)], p.b_leader_eq, p.b_leader_eq)
@@ -174,7 +177,8 @@ def _dual_limits(B: Any, B_eq: Any, costs: Any, big_m: float) -> Any:
     return limits
 
 
-def _run_highs(model: _Model, time_limit: float) -> KktResult:
+def run_highs(model: Model, time_limit: float) -> KktResult:
+    """Minimise a model without pairs."""
     highs, matrix = highspy.Highs(), model.matrix()
     options = {"output_flag": False, "time_limit": float(time_limit), "mip_rel_gap": GAP}
     options |= {"mip_abs_gap": GAP, "mip_feasibility_tolerance": INTEGRALITY}
@@ -196,10 +200,12 @@ def _run_highs(model: _Model, time_limit: float) -> KktResult:
     if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
         return KktResult(math.inf, info.mip_dual_bound, False, False, None)
     value, x = info.objective_function_value, np.array(highs.getSolution().col_value)
-    return KktResult(value, info.mip_dual_bound if any(model.integer) else value, proved, False, x)
+    bound = info.mip_dual_bound if any(model.integer) else value
+    return KktResult(value, bound, proved, False, x, highs.getRunTime())
 
 
-def _run_scip(model: _Model, time_limit: float) -> KktResult:
+def run_scip(model: Model, time_limit: float) -> KktResult:
+    """Minimise a model, with an SOS1 constraint for each pair."""
     import pyscipopt
 
     scip, matrix = pyscipopt.Model(), model.matrix()
@@ -229,4 +235,5 @@ def _run_scip(model: _Model, time_limit: float) -> KktResult:
     if not scip.getNSols():
         return KktResult(math.inf, bound, False, False, None)
     x = np.array([scip.getVal(variable) for variable in variables])
-    return KktResult(scip.getObjVal(), bound, scip.getStatus() in ("optimal", "gaplimit"), False, x)
+    proved = scip.getStatus() in ("optimal", "gaplimit")
+    return KktResult(scip.getObjVal(), bound, proved, False, x, scip.getSolvingTime())
