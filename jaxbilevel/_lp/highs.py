@@ -155,13 +155,16 @@ class Model:
         rows = np.arange(m, dtype=np.int32)
         self._highs.changeRowsBounds(m, rows, _filled(lower, m), _filled(upper, m))
 
-    def minimise(self, cost: Float[np.ndarray, " n"], time_limit: float = np.inf) -> Answer:
+    def minimise(
+        self, cost: Float[np.ndarray, " n"], time_limit: float = np.inf, *, size: float = 0.0
+    ) -> Answer:
         """Solve for this cost. An unclear outcome is retried from scratch, then raised.
 
         `time_limit` ends this solve with a verdict. The deadline of the clock raises `TimeUp`.
+        `size` is that of the entries that matter, if the caller knows it.
         """
         highs = self._highs
-        size = cost_sizes(np.append(cost, 0.0))[0]  # HiGHS's tolerances are absolute
+        size = size or cost_sizes(np.append(cost, 0.0))[0]  # HiGHS's tolerances are absolute
         verdict = self.run(cost / size, time_limit)
         if verdict is not Verdict.OPTIMAL:
             value = -np.inf if verdict is Verdict.UNBOUNDED else np.inf
@@ -173,6 +176,7 @@ class Model:
     def minimise_reporting(
         self,
         cost: Float[np.ndarray, " n"],
+        size: float,
         on_point: Callable[[Float[np.ndarray, " n"]], None],
         on_bound: Callable[[float], None],
     ) -> Answer:
@@ -181,13 +185,12 @@ class Model:
         So a stop loses neither, and Ctrl-C is heard. The two functions must not use HiGHS.
         """
         highs = self._highs
-        size = cost_sizes(np.append(cost, 0.0))[0]
         highs.cbMipImprovingSolution.subscribe(
             lambda event: on_point(np.array(event.data_out.mip_solution))
         )
         highs.cbMipInterrupt.subscribe(lambda event: on_bound(size * event.data_out.mip_dual_bound))
         try:
-            return self.minimise(cost)
+            return self.minimise(cost, size=size)
         finally:
             highs.cbMipImprovingSolution.clear()
             highs.cbMipInterrupt.clear()

@@ -138,6 +138,9 @@ to this share of its size."""
 VIOLATED_CUT = 1e-6
 """A cut is added to a relaxation whose optimum breaks it by this much."""
 
+WIDEST_ENTRY = 1e10
+"""An LP or MIP over the follower's dual that has a larger coefficient gives no bound."""
+
 WIDEST_FACTOR = 1e6
 """A larger bound on a factor of a product is left out, since its envelope would drown the rest."""
 

@@ -25,6 +25,11 @@ class Program(NamedTuple):
     high: Float[np.ndarray, " n"]
     cost: Float[np.ndarray, " n"]
 
+    @property
+    def is_too_wide(self) -> bool:
+        """Whether an entry is so large that the solver's verdict proves nothing."""
+        return bool(abs(self.rows.data).max(initial=0) > tolerances.WIDEST_ENTRY)
+
     def model(
         self, integer: Bool[np.ndarray, " nx"] | None = None, *, presolve: bool = True
     ) -> highs.Model:

@@ -45,6 +45,8 @@ class Relaxation:
             return False
 
     def _tighten(self) -> Iterator[bool]:
+        if self._program.is_too_wide:
+            return
         self._model = self._program.model()
         # Where envelopes would be most of the rows, they cost much time and come last.
         if known_corners(self._lifted, self._bounds).sum() <= self._program.rows.shape[0]:
@@ -66,7 +68,7 @@ class Relaxation:
         exchanges = Exchanges(self._lifted)
         values: list[float] = []
         while True:
-            found = self._model.minimise(self._program.cost)
+            found = self._model.minimise(self._program.cost, size=self._data.cost_size)
             if found.verdict is not Verdict.OPTIMAL:
                 yield True
                 return

@@ -19,6 +19,7 @@ from jaxbilevel._model.problem import Problem, follower_sign, is_coupling, leade
 from jaxbilevel._model.sample import Sample
 
 _SCALING_ROUNDS = 20
+_SPREAD = 64
 
 
 class Entries(NamedTuple):
@@ -72,6 +73,11 @@ class Standard(NamedTuple):
     """The user's x is this times the scaled one. It is one for an integer."""
     unit: float
     offset: float
+
+    @property
+    def cost_size(self) -> float:
+        """The size of the costs that matter in a program over all scenarios."""
+        return 1 / len(self.weights)
 
     def loss(self, scaled: float) -> float:
         """The loss for a value of the bracket above."""
@@ -252,11 +258,13 @@ def _typical(
 ) -> Float[np.ndarray, " count"]:
     """The power of two nearest to each group's median size, zeros aside; one if it has none.
 
-    A median ignores both rounding noise and the limits that a user wrote as 1e9.
+    A median ignores rounding noise. Limits that a user wrote as 1e9 may be the majority, and must
+    not hide the small ones, so a size above the user's own unit stays near the smallest.
     """
     sizes = abs(values[values != 0])
     group = group[values != 0]
     members = np.bincount(group, minlength=count)
     ordered = np.append(sizes[np.lexsort((sizes, group))], 1)
-    middle = np.where(members > 0, np.cumsum(members) - members + (members - 1) // 2, -1)
-    return 2.0 ** np.log2(ordered[middle]).round()
+    first = np.where(members > 0, np.cumsum(members) - members, -1)
+    median = ordered[first + (members - 1).clip(0) // 2]
+    return 2.0 ** np.log2(np.minimum(median, (_SPREAD * ordered[first]).clip(1))).round()

@@ -41,7 +41,7 @@ _LAST_POINT_SECONDS = 0.5
 
 
 class Found(NamedTuple):
-    """The optimal decision in the user's variables, its confirmed loss, and the solver's bound."""
+    """The best decision in the user's variables, its confirmed loss, and the solver's bound."""
 
     x: Float[np.ndarray, " nx"]
     loss: float
@@ -97,6 +97,10 @@ class _Game:
         self._leader_alone = programs.alone(0)
         add_dual(programs, shares)
         self._program = programs.joined(job.risk)
+        # Past this, an x that only counts as whole changes a cost by as much as its usual size.
+        effects = abs(data.C.value[0]) * data.x_integer[data.C.column]
+        is_leaky = (effects * tolerances.ACCEPTANCE > 1).any()
+        self._is_trusted = not (is_leaky or self._program.is_too_wide)
 
     def solve(self) -> Found:
         monitor = self._monitor
@@ -114,11 +118,13 @@ class _Game:
             )
         # x is not in the follower's rows, so one point shows whether they can be kept.
         at_first = self._offer(first)
-        relaxed = program.model().minimise(program.cost)
+        relaxed = program.model().minimise(program.cost, size=self._data.cost_size)
         if relaxed.verdict is not Verdict.OPTIMAL:
+            if not self._is_trusted:
+                raise self._no_optimum_error(None)
             is_ray = relaxed.verdict is Verdict.UNBOUNDED and self._any_point(program) is not None
             raise self._ray_error() if is_ray else self._no_optimum_error(at_first)
-        monitor.raise_bound(self._data.loss(relaxed.value))
+        self._raise_bound(relaxed.value)
         if not is_mip:
             self._offer_from_inside(relaxed.x[: self._nx])
         elif not self._search():
@@ -130,6 +136,11 @@ class _Game:
                 "The optimum of the zero-sum game failed its check on the original constraints. "
                 "Rescale the problem so that its numbers are of like size."
             )
+        if not monitor.proved():
+            monitor.warnings.append(
+                "The zero-sum game has no proof, since its numbers differ too much in size. If an "
+                "entry of C stands for a closed link, use the least that keeps the follower away."
+            )
         return Found(monitor.x, monitor.value, monitor.bound)
 
     def _search(self) -> bool:
@@ -139,6 +150,7 @@ class _Game:
         try:
             answer = self._program.model(data.x_integer).minimise_reporting(
                 self._program.cost,
+                data.cost_size,
                 lambda point: points.append(point[: self._nx]),
                 self._raise_bound,
             )
@@ -153,7 +165,8 @@ class _Game:
         return answer.verdict is Verdict.OPTIMAL
 
     def _raise_bound(self, scaled: float) -> None:
-        if math.isfinite(scaled):  # it is +inf once the MIP is known to be infeasible
+        # It is +inf once the MIP is known to be infeasible.
+        if math.isfinite(scaled) and self._is_trusted:
             self._monitor.raise_bound(self._data.loss(scaled))
 
     def _any_point(self, program: Program) -> Float[np.ndarray, " nx"] | None:
@@ -194,8 +207,8 @@ class _Game:
             scenarios = self._job.numbers[at_first.status == ResponseStatus.UNBOUNDED].tolist()
             return unbounded_follower_error(scenarios, "whatever the leader does, its cost")
         return NumericalError(
-            "HiGHS found no point of the zero-sum game, although it has one. Rescale the problem "
-            "so that its numbers are of like size."
+            "HiGHS could not settle the zero-sum game. Rescale the problem so that its numbers "
+            "are of like size."
         )
 
     def _ray_error(self) -> BilevelError:
