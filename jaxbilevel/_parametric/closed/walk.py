@@ -48,6 +48,7 @@ from jaxbilevel._runtime.devices import map_threads
 _PROBED_TERMS = 2
 _WORTH_PROBING = 12  # nx · n, below which a term cannot have very many pieces
 _JOBS_AT_ONCE = 4
+_BASES_PER_PIECE = 2  # the bases that are tried, as a rule at most
 _PROGRAMS_PER_PIECE = 8
 _RAY_RATE = 1e-6  # a ray is reported where the loss falls along it by this share, or faster
 
@@ -141,6 +142,7 @@ class _Walk:
         seen = np.zeros(0, np.uint64)
         steps: list[_Step] = []
         n_pieces = 0
+        too_many = SizeLimitError("The scenarios have too many pieces for the memory.")
         entries = (family.m + 2 * family.n) * (family.nx + 8) + min(family.m, family.n) ** 2
         while True:
             basis_keys = set_keys(waiting.basis)
@@ -149,6 +151,8 @@ class _Walk:
             if not is_new.any():
                 break
             seen = np.sort(np.concatenate([seen, keys[is_new]]), kind="stable")
+            if len(seen) > _BASES_PER_PIECE * limit:
+                raise too_many
             new = first[is_new]
             new = new[np.argsort(basis_keys[new], kind="stable")]  # equal bases share their factor
             self._expected = max(self._expected, len(seen))
@@ -165,7 +169,7 @@ class _Walk:
                 wave += done
                 n_pieces += sum(len(step.live_terms) for step in done)
                 if n_pieces > limit:
-                    raise SizeLimitError("The scenarios have too many pieces for the memory.")
+                    raise too_many
                 ahead = sum(len(step.onward.term) for step in wave) / (2 * family.nx)
                 on_progress(n_pieces / max(len(seen) + ahead, self._expected))
             waiting = _Bases(*map(np.concatenate, zip(*(s.onward for s in wave), strict=True)))
