@@ -55,7 +55,8 @@ def _is_feasible(problem: Problem, sample: Sample) -> bool:
 
 
 def _leader_alone_is_feasible(problem: Problem, sample: Sample) -> bool:
-    no_rows = dict.fromkeys(("A", "B", "b", "A_eq", "B_eq", "b_eq", "b_names", "b_eq_names"))
+    of_rows = ("A", "B", "b", "A_eq", "B_eq", "b_eq", "b_names", "b_eq_names", "R", "d_price")
+    no_rows = dict.fromkeys(of_rows)
     none = np.zeros((1, 0))
-    bare = sample.take(np.arange(1))._replace(A=None, A_eq=None, b=none, b_eq=none)
+    bare = sample.take(np.arange(1))._replace(A=None, A_eq=None, b=none, b_eq=none, d_price=None)
     return _is_feasible(problem.replace(**no_rows), bare)

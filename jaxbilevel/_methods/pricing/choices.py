@@ -64,8 +64,11 @@ def explore(table: Table, node: Choice, cutoff: float) -> Explored:
 
     maps = table.setting.instance.integer_maps
     numbers = maps @ np.append(x, 1)
-    fractions = abs(numbers - numbers.round())
-    if fractions.max(initial=0) > tolerances.ACCEPTANCE:
+    # A box holds a single variable exactly, so that even the step off a strict wall is a fraction.
+    is_single = np.count_nonzero(maps[:, :-1], axis=1) == 1
+    noise = np.where(is_single, tolerances.ZERO * abs(maps).sum(1), tolerances.ACCEPTANCE)
+    fractions = abs(numbers - numbers.round()) - noise
+    if fractions.max(initial=0) > 0:
         return Explored(bound, None, _either_side(node, maps[fractions.argmax()], x))
 
     starts = np.cumsum(counts) - counts
