@@ -1,11 +1,13 @@
 """The one module that talks to HiGHS."""
 
 import contextlib
+import contextvars
 import enum
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from concurrent import futures
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -16,6 +18,9 @@ from jaxbilevel._model import clock, tolerances
 from jaxbilevel._model.arrays import ArrayLike
 from jaxbilevel._model.errors import NumericalError
 from jaxbilevel._model.matrices import Matrix
+
+if TYPE_CHECKING:
+    from highspy.highs import HighsCallbackEvent
 
 
 class Verdict(enum.Enum):
@@ -54,12 +59,14 @@ _RETRIES = (
     {"presolve": "on", "simplex_strategy": _DUAL_SIMPLEX},
 )
 _CLOCK_SLACK = 0.05  # HiGHS has a clock of its own, and may stop just before ours
+_REPORT_SECONDS = 0.2
 _STATUS = highspy.HighsModelStatus
 _VERDICTS = {
     _STATUS.kOptimal: Verdict.OPTIMAL,
     _STATUS.kInfeasible: Verdict.INFEASIBLE,
     _STATUS.kUnbounded: Verdict.UNBOUNDED,
     _STATUS.kTimeLimit: Verdict.TIME_LIMIT,
+    _STATUS.kInterrupt: Verdict.TIME_LIMIT,
 }
 
 
@@ -177,23 +184,43 @@ class Model:
         self,
         cost: Float[np.ndarray, " n"],
         size: float,
-        on_point: Callable[[Float[np.ndarray, " n"]], None],
-        on_bound: Callable[[float], None],
+        report: Callable[[Float[np.ndarray, " n"] | None, float], None],
     ) -> Answer:
-        """`minimise` for a MIP, which hands over each better point and its bound as it runs.
+        """`minimise` for a MIP, which reports its best point and bound as it runs and ends.
 
-        So a stop loses neither, and Ctrl-C is heard. The two functions must not use HiGHS.
+        HiGHS swallows what its callbacks raise. So it runs in another thread, while this one
+        reports and hears Ctrl-C.
         """
         highs = self._highs
-        highs.cbMipImprovingSolution.subscribe(
-            lambda event: on_point(np.array(event.data_out.mip_solution))
-        )
-        highs.cbMipInterrupt.subscribe(lambda event: on_bound(size * event.data_out.mip_dual_bound))
-        try:
-            return self.minimise(cost, size=size)
-        finally:
-            highs.cbMipImprovingSolution.clear()
-            highs.cbMipInterrupt.clear()
+        point: Float[np.ndarray, " n"] | None = None
+        bound = -np.inf
+        stop = threading.Event()
+
+        def keep_point(event: "HighsCallbackEvent") -> None:
+            nonlocal point
+            point = np.array(event.data_out.mip_solution)
+
+        def keep_bound(event: "HighsCallbackEvent") -> None:
+            nonlocal bound
+            bound = size * event.data_out.mip_dual_bound
+            event.interrupt(stop.is_set())
+
+        highs.cbMipImprovingSolution.subscribe(keep_point)
+        highs.cbMipInterrupt.subscribe(keep_bound)
+        with futures.ThreadPoolExecutor(1) as pool:
+            try:
+                run = pool.submit(contextvars.copy_context().run, self.minimise, cost, size=size)
+                while futures.wait([run], _REPORT_SECONDS).not_done:
+                    report(point, bound)
+            finally:
+                stop.set()
+        highs.cbMipImprovingSolution.clear()
+        highs.cbMipInterrupt.clear()
+        if run.exception() is None and run.result().verdict is Verdict.OPTIMAL:
+            point = run.result().x
+            bound = run.result().value
+        report(point, bound)
+        return run.result()
 
     def basis(self) -> highspy.HighsBasis:
         """A copy of the basis at which the last solve ended."""

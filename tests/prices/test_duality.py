@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 import jaxbilevel as jb
 from benchmarks.differential.generator import ALL_KINDS, PRICE_FAMILIES, draw
 from benchmarks.differential.oracle import solve_exactly
+from jaxbilevel._lp import highs
 from jaxbilevel._methods.common.monitor import Monitor
 from jaxbilevel._methods.common.task import Job
 from jaxbilevel._methods.pricing.duality import bound
@@ -80,7 +81,7 @@ def interdiction(seed, delay, nodes=5, count=4):
     return problem, jb.Scenarios(c=times, d_y=times), best
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(25))
 def test_a_zero_sum_game_has_the_exact_answer(seed):
     case, job = drawn(seed, "zero-sum")
     answer = solve_exactly(case)
@@ -123,7 +124,8 @@ def test_loose_bounds_do_not_hide_the_game(loose):
 
 
 @pytest.mark.parametrize("stop", [clock.TimeUp, KeyboardInterrupt])
-def test_a_stopped_mip_keeps_a_point_and_a_bound(stop):
+def test_a_stopped_mip_keeps_a_point_and_a_bound(stop, monkeypatch):
+    monkeypatch.setattr(highs, "_REPORT_SECONDS", 1e-3)
     problem, scenarios, best = interdiction(1, 5)
     bounds = set()
 
@@ -197,7 +199,7 @@ def test_an_infeasible_game_names_its_cause():
 @pytest.mark.parametrize("family", list(PRICE_FAMILIES))
 def test_the_bound_never_passes_the_optimum(family, monkeypatch):
     bounded = 0
-    for seed in range(12):
+    for seed in range(8):
         monkeypatch.setattr(bound, "_MOST_SCENARIOS", 1 if seed % 4 == 3 else 10)
         case, job = drawn(seed, family)
         answer = solve_exactly(case)

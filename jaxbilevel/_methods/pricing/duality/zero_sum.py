@@ -145,23 +145,20 @@ class _Game:
 
     def _search(self) -> bool:
         """Solve the MIP, and return whether it has a point."""
-        data = self._data
-        points: list[Float[np.ndarray, " nx"]] = []
-        try:
-            answer = self._program.model(data.x_integer).minimise_reporting(
-                self._program.cost,
-                data.cost_size,
-                lambda point: points.append(point[: self._nx]),
-                self._raise_bound,
-            )
-            if answer.verdict is Verdict.OPTIMAL:
-                points.append(answer.x[: self._nx])
-                self._raise_bound(answer.value)
-        finally:
-            deadline = time.perf_counter() + max(clock.seconds_left(), _LAST_POINT_SECONDS)
-            if points:
-                with clock.until(deadline):
-                    self._offer_from_inside(points[-1])
+        offered = None
+
+        def report(point: Float[np.ndarray, " n"] | None, bound: float) -> None:
+            nonlocal offered
+            if point is not None and point is not offered:
+                offered = point
+                # A point that the MIP had when its time ran out is still worth confirming.
+                seconds = max(clock.seconds_left(), _LAST_POINT_SECONDS)
+                with clock.until(time.perf_counter() + seconds):
+                    self._offer_from_inside(point[: self._nx])
+            self._raise_bound(bound)
+
+        model = self._program.model(self._data.x_integer)
+        answer = model.minimise_reporting(self._program.cost, self._data.cost_size, report)
         return answer.verdict is Verdict.OPTIMAL
 
     def _raise_bound(self, scaled: float) -> None:
