@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 _KINDS = ("objective", "chambers", "slice", "belief", "outcomes", "progress")
 _SOLVING = "method time_limit"  # and so the options of any method
 _DOTS_PER_INCH = 150
+_COARSE_GRID = 50
+"""With price terms θ has no table, so each point of a map costs an LP per scenario."""
 
 
 @click.command()
@@ -82,6 +84,8 @@ def plot(path: str, **options: Any) -> Exit:
             assert solution is not None
             jb.plot.progress(solution, ax=ax)
         elif kind == "slice":
+            if costs.price_terms(problem) and len(variables or ()) == 2:
+                keywords["resolution"] = _COARSE_GRID
             jb.plot.slice_through(problem, costs.costs, solution or x, variables, **keywords)
         else:
             getattr(jb.plot, kind)(problem, costs.costs, solution or x, **keywords)

@@ -28,6 +28,7 @@ _LIBRARY_TERMS = {
     "Enumeration": "--method enumeration",
     "pass distribution.sample(key, n)": "leave out --exact",
     "Pass distribution.sample(key, n)": "Leave out --exact",
+    "Pass a sample: distribution.sample(key, n)": "Leave out --exact",
     "sampling='hit-and-run'": "--sampling hit-and-run",
     **{f"max_{what}": f"--max-{what}" for what in ("chambers", "faces", "pieces", "memory")},
 }
