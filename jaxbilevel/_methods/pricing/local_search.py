@@ -7,22 +7,25 @@ The search descends from the best of some starts, and then from points around th
 
 import itertools
 import math
+import time
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbilevel._methods.common.cells import Best
 from jaxbilevel._methods.common.rounding import nearest_integer_x
 from jaxbilevel._methods.pricing import lines
 from jaxbilevel._methods.pricing.incumbent import is_below
+from jaxbilevel._methods.pricing.lines import Point
 from jaxbilevel._methods.pricing.setting import Setting
 from jaxbilevel._model import clock, tolerances
 from jaxbilevel._model.errors import NumericalError, SizeLimitError
 
 _STARTS_PER_DESCENT = 24
 _SCREENING_SHARE = 0.1
+_OFFERING_SHARE = 0.1
+_LAST_SECONDS = 2.0
 _ROUNDING_SECONDS = 2.0
 _WHOLE_LINE = 2.0
 _SHORTEST_REACH = 0.1
@@ -43,12 +46,12 @@ def search(
     rng = np.random.default_rng(0 if key is None else int(jax.random.bits(key, dtype="uint32")))
     descent = _Descent(setting, rng, max_steps)
     points = [setting.best_x] if first is None else [first, setting.best_x]
-    screened: list[Best] = []
+    screened: list[Point] = []
     with clock.at_most(_SCREENING_SHARE * clock.seconds_left()):
         for x in itertools.chain(points, _spread(setting, rng, starts - 1)):
             x = _whole(setting, x)
-            screened.append(Best(x, setting.offer(x)))
-    screened = sorted(screened, key=lambda start: start.value) or [Best(points[0], math.inf)]
+            screened.append(Point(x, setting.offer(x)))
+    screened = sorted(screened, key=lambda start: start.value) or [Point(points[0], math.inf)]
     n_descents = math.ceil(starts / _STARTS_PER_DESCENT)
     for start in screened[: 1 if to_the_deadline else n_descents]:
         descent.run(start, _WHOLE_LINE)
@@ -57,8 +60,8 @@ def search(
         before = setting.monitor.value
         best = setting.best_x
         (far,) = _spread(setting, rng, 1)
-        share = rng.uniform() ** 2
-        descent.run(Best(_whole(setting, best + share * (far - best)), math.inf), _WHOLE_LINE)
+        x = _whole(setting, best + rng.uniform() ** 4 * (far - best))
+        descent.run(Point(x, math.inf), max(4 * abs(x - best).max(), _SHORTEST_REACH))
         idle = 0 if is_below(setting.monitor.value, before) else idle + 1
 
 
@@ -85,45 +88,68 @@ class _Descent:
         self._rng = rng
         self._max_steps = max_steps
         self._has_pieces = True
+        self._next_offer = 0.0
+        self._offered = math.inf
 
-    def run(self, best: Best, reach: float) -> None:
+    def run(self, best: Point, reach: float) -> None:
         """Rounds of line searches, each no longer than a few times the last round's best move."""
+        trail = [best.x]
+        self._offered = math.inf
         for _ in range(self._max_steps):
             before = best
             for direction in self._directions(best.x):
                 clock.check_time()
-                best = self._better(best, self._on_line(best.x, direction, reach))
-            best = self._better(best, self._in_cell(best.x))
+                best = self._better(best, self._on_line(best, direction, reach))
+            # A valley that lies askew to the variables shows in the way that the rounds have come.
+            for earlier in trail[-1:] + trail[-4:-3]:
+                if (length := abs(best.x - earlier).max()) > tolerances.SAME_POINT:
+                    onward = self._on_line(best, (best.x - earlier) / length, 4 * length)
+                    best = self._better(best, onward)
+            best = self._better(best, self._in_cell(best))
+            trail.append(best.x)
             moved = abs(best.x - before.x).max()
-            if self._has_pieces:
-                if not is_below(best.value, before.value):
-                    return
+            if not self._has_pieces:
+                reach = max(2 * moved, reach / 10)
+                if reach < _SHORTEST_SAMPLED_REACH:
+                    break
+            elif is_below(best.value, before.value):
                 reach = min(max(2 * moved, _SHORTEST_REACH), _WHOLE_LINE)
-            elif (reach := max(2 * moved, reach / 10)) < _SHORTEST_SAMPLED_REACH:
-                return
+            else:
+                break
+        self._offer(best)
 
-    def _better(self, best: Best, found: Best | None) -> Best:
-        if found is None or not is_below(found.value, best.value):
-            return best
-        if is_below(found.value, self._setting.monitor.value):
-            found = Best(found.x, self._setting.offer(found.x))
-        return found if found.value < best.value else best
+    def _better(self, best: Point, found: Point | None) -> Point:
+        if found is not None and is_below(found.value, best.value):
+            best = found
+        is_late = clock.seconds_left() < _LAST_SECONDS
+        if time.perf_counter() >= self._next_offer or is_late:
+            self._offer(best)
+        return best
+
+    def _offer(self, best: Point) -> None:
+        """Fresh solves cost more than a line, so they get only a share of the time."""
+        if is_below(best.value, min(self._setting.monitor.value, self._offered)):
+            started = time.perf_counter()
+            self._offered = best.value
+            self._setting.offer(best.x)
+            self._next_offer = started + (time.perf_counter() - started) / _OFFERING_SHARE
 
     def _on_line(
-        self, x: Float[np.ndarray, " nx"], direction: Float[np.ndarray, " nx"], reach: float
-    ) -> Best | None:
+        self, start: Point, direction: Float[np.ndarray, " nx"], reach: float
+    ) -> Point | None:
         if self._has_pieces:
             try:
-                return lines.best_on_line(self._setting, x, direction, reach)
+                return lines.best_on_line(self._setting, start, direction, reach)
             except SizeLimitError:
                 self._has_pieces = False
             except NumericalError:
-                pass
-        return lines.best_of_samples(self._setting, x, direction, reach)
+                if start.bases is not None:
+                    return self._on_line(start._replace(bases=None), direction, reach)
+        return lines.best_of_samples(self._setting, start, direction, reach)
 
-    def _in_cell(self, x: Float[np.ndarray, " nx"]) -> Best | None:
+    def _in_cell(self, start: Point) -> Point | None:
         try:
-            return lines.best_in_cell_at(self._setting, x) if self._has_pieces else None
+            return lines.best_in_cell(self._setting, start) if self._has_pieces else None
         except (SizeLimitError, NumericalError):
             return None
 

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from jaxbilevel._methods.pricing.setting import Setting
 from jaxbilevel._methods.pricing.table import Table, ranges
 from jaxbilevel._model import tolerances
+from jaxbilevel._parametric.closed.regions import span
 from jaxbilevel._runtime import policy
 
 
@@ -33,22 +34,6 @@ class Sweep(NamedTuple):
     losses: Float[np.ndarray, " points"]
     is_exact: bool
     """Whether no other point of the line is better than all of these."""
-
-
-def span(
-    rows: Float[np.ndarray, "*polytopes rows nx+1"],
-    x: Float[np.ndarray, " nx"],
-    direction: Float[np.ndarray, " nx"],
-) -> tuple[Float[np.ndarray, "*polytopes"], Float[np.ndarray, "*polytopes"]]:
-    """The least and the greatest t at which the line is in each polytope."""
-    rate = rows[..., :-1] @ direction
-    room = rows @ np.append(-x, 1)
-    is_parallel = abs(rate) <= tolerances.FEASIBILITY
-    limit = room / np.where(is_parallel, 1, rate)
-    low = np.where(~is_parallel & (rate < 0), limit, -np.inf).max(-1, initial=-np.inf)
-    high = np.where(~is_parallel & (rate > 0), limit, np.inf).min(-1, initial=np.inf)
-    misses = (is_parallel & (room < -tolerances.FEASIBILITY)).any(-1)
-    return np.where(misses, np.inf, low), high
 
 
 def leader_span(

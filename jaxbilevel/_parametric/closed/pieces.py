@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbilevel._kernels.bases import NO_CONSTRAINT
 from jaxbilevel._lp.polytopes import empty_rows
 from jaxbilevel._model import tolerances
 from jaxbilevel._parametric.closed.regions import are_empty, as_rows, minima
@@ -29,6 +30,8 @@ class ClosedPieces(NamedTuple):
     loss: Float[np.ndarray, "pieces nx+1"]
     curvature: Float[np.ndarray, "pieces #nx #nx"]
     """The loss has the further part `xᵀ curvature x`. If no piece has one, the axes are empty."""
+    basis: Int[np.ndarray, "pieces #n"]
+    """Padded with `NO_CONSTRAINT`. It is kept only for a local search, to start its next walk."""
 
     def take(self, index: Int[np.ndarray, " k"] | Bool[np.ndarray, " pieces"]) -> "ClosedPieces":
         """Some of the pieces."""
@@ -70,17 +73,19 @@ def joined(parts: Sequence[ClosedPieces]) -> ClosedPieces:
     walls = empty_rows(count, n_walls, parts[0].loss.shape[1])
     is_strict = np.zeros((count, n_walls), bool)
     curvature = np.zeros((count, curved, curved))
+    basis = np.full((count, max(part.basis.shape[1] for part in parts)), NO_CONSTRAINT, np.int32)
     start = 0
     for part in parts:
         own = slice(start, start + len(part.term))
         walls[own, : part.walls.shape[1]] = part.walls
         is_strict[own, : part.walls.shape[1]] = part.is_strict
+        basis[own, : part.basis.shape[1]] = part.basis
         if part.curvature.size:
             curvature[own] = part.curvature
         start = own.stop
     term = np.concatenate([part.term for part in parts])
     loss = np.concatenate([part.loss for part in parts])
-    return ClosedPieces(term, walls, is_strict, loss, curvature)
+    return ClosedPieces(term, walls, is_strict, loss, curvature, basis)
 
 
 def joined_listings(parts: Sequence[Listing]) -> Listing:

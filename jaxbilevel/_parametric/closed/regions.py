@@ -42,6 +42,22 @@ def reach(
     return slopes @ box.mean(0) + abs(slopes) @ ((box[1] - box[0]) / 2) - rows[..., -1]
 
 
+def span(
+    rows: Float[np.ndarray, "*polytopes rows nx+1"],
+    x: Float[np.ndarray, " nx"],
+    direction: Float[np.ndarray, " nx"],
+) -> tuple[Float[np.ndarray, "*polytopes"], Float[np.ndarray, "*polytopes"]]:
+    """The least and the greatest t at which the line is in each polytope."""
+    rate = rows[..., :-1] @ direction
+    room = rows @ np.append(-x, 1)
+    is_parallel = abs(rate) <= tolerances.FEASIBILITY
+    limit = room / np.where(is_parallel, 1, rate)
+    low = np.where(~is_parallel & (rate < 0), limit, -np.inf).max(-1, initial=-np.inf)
+    high = np.where(~is_parallel & (rate > 0), limit, np.inf).min(-1, initial=np.inf)
+    misses = (is_parallel & (room < -tolerances.FEASIBILITY)).any(-1)
+    return np.where(misses, np.inf, low), high
+
+
 def minima(
     rows: Float[np.ndarray, "polytopes rows nx+1"],
     polytope: Int[np.ndarray, " lanes"],
@@ -51,6 +67,8 @@ def minima(
     compiled: bool = False,
 ) -> tuple[Float[np.ndarray, " lanes"], Float[np.ndarray, "lanes nx"]]:
     """A bound on each least cost, which is +inf if the polytope is empty; and the minimisers."""
+    if box.shape[1] == 1:
+        return _minima_on_a_line(rows, polytope, cost, box)
     parts = []
     for part in policy.parts(max(len(cost), 1), rows.shape[1] * rows.shape[2]):
         low, high = (np.broadcast_to(side, cost[part].shape) for side in box)
@@ -60,6 +78,20 @@ def minima(
     least = np.minimum(priced * box[0], priced * box[1]).sum(1) - found.certificate[:, -1]
     points = np.where(np.isnan(found.point), box.mean(0), found.point)
     return np.where(found.empty, np.inf, least), points
+
+
+def _minima_on_a_line(
+    rows: Float[np.ndarray, "polytopes rows 2"],
+    polytope: Int[np.ndarray, " lanes"],
+    cost: Float[np.ndarray, "lanes 1"],
+    box: Float[np.ndarray, "2 1"],
+) -> tuple[Float[np.ndarray, " lanes"], Float[np.ndarray, "lanes 1"]]:
+    low, high = span(rows, np.zeros(1), np.ones(1))
+    low = np.maximum(low, box[0])[polytope]
+    high = np.minimum(high, box[1])[polytope]
+    is_empty = low > high + tolerances.TOUCHING
+    points = np.where(is_empty, box[0], np.where(cost[:, 0] < 0, high, low))
+    return np.where(is_empty, np.inf, cost[:, 0] * points), points[:, None]
 
 
 def are_empty(

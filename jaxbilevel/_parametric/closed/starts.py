@@ -23,6 +23,8 @@ class Territory(NamedTuple):
     start: Float[np.ndarray, " nx"]
     extent: Float[np.ndarray, "2 nx"] | None = None
     """A larger box, if the pieces that meet `box` are wanted with all their walls in that one."""
+    bases: Int[np.ndarray, "terms n"] | None = None
+    """Those of pieces that hold the start, which spare the first LPs."""
 
     @property
     def outer_box(self) -> Float[np.ndarray, "2 nx"]:
@@ -43,6 +45,8 @@ def first_bases(
 ) -> Starts:
     """A point that is found for one term is tried on all that still have none."""
     x = np.tile(territory.start, (len(terms), 1))
+    if territory.bases is not None:
+        return Starts(terms, x, territory.bases[terms, : family.n])
     found = optima(family, terms, x, tie_sign)
     basis = found.basis.copy()
     is_solved = found.status == 0

@@ -94,13 +94,16 @@ def list_closed_pieces(
             on_progress((before + done * own) / len(programs))
 
         room = max_pieces - sum(len(part.pieces.term) for part in parts)
+        numbers = np.add.outer(members, len(programs) * np.arange(n_scenarios)).ravel()
+        own = territory
+        if territory.bases is not None:
+            own = territory._replace(bases=territory.bases[numbers])
         try:
-            found = _Walk(family, territory, ties, by_levels=True).run_all(room, report)
+            found = _Walk(family, own, ties, by_levels=True).run_all(room, report)
         except _LevelsFail:
-            found = _Walk(family, territory, ties, by_levels=False).run_all(room, report)
+            found = _Walk(family, own, ties, by_levels=False).run_all(room, report)
         for pieces in (found.pieces, found.rays):
-            member, scenario = np.divmod(pieces.term, n_scenarios)
-            pieces.term[:] = scenario * len(programs) + np.array(members)[member]
+            pieces.term[:] = numbers[pieces.term]
         parts.append(found)
         programs_done += len(members)
     return joined_listings(parts)
@@ -118,12 +121,12 @@ class _Walk:
         self._by_levels = by_levels and not self._has_products
         self._start = np.zeros((len(family.polyhedron), family.nx))
         self._expected = 0.0
+        self._dimension = np.count_nonzero(np.diff(territory.box, axis=0))
 
     def run_all(self, limit: int, on_progress: Callable[[float], None]) -> Listing:
         """Walk all terms. A hopeless job shows in a few, long before the limit is reached."""
         terms = np.arange(len(self._family.polyhedron))
-        dimension = np.count_nonzero(np.diff(self._territory.box, axis=0))
-        may_be_many = dimension > 1 and dimension * self._family.n >= _WORTH_PROBING
+        may_be_many = self._dimension > 1 and self._dimension * self._family.n >= _WORTH_PROBING
         if may_be_many and len(terms) > 8 * _PROBED_TERMS:
             share = _PROBED_TERMS / len(terms)
             probe = self._run(
@@ -185,6 +188,7 @@ class _Walk:
                 np.zeros((0, 1), bool),
                 np.zeros((0, width)),
                 np.zeros((0, 0, 0)),
+                np.zeros((0, 0), int),
             )
             return Listing(none, none, terms, np.zeros((0, width)), True)
         if len(np.unique(np.concatenate([step.live_terms for step in steps]))) < len(terms):
@@ -293,7 +297,8 @@ class _Walk:
         loss, curvature = tableaus.losses(np.arange(count))
         is_strict = np.zeros(rows.shape[:2], bool)
         curvature = curvature if curvature.any() else curvature[:, :0, :0]
-        pieces = ClosedPieces(tableaus.term, rows, is_strict, loss, curvature)
+        basis = tableaus.bases.basis[:, : None if self._dimension <= 1 else 0]
+        pieces = ClosedPieces(tableaus.term, rows, is_strict, loss, curvature, basis)
         if not self._mends:
             return pieces
         # A coupling row that costs the follower something is one that it would not keep.
