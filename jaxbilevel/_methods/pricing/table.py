@@ -117,18 +117,26 @@ class Table:
         self,
         choice: Int[np.ndarray, " terms"],
         near: Float[np.ndarray, " nx"],
-        distance: float = tolerances.OFF_A_JUMP,
+        distance: float | None = None,
     ) -> Best | None:
-        """The best point in all the chosen pieces, this far from their strict walls.
+        """The best point in all the chosen pieces.
 
+        With a `distance` from their strict walls, it is the best with the integers of `near`.
         A curved loss is replaced by its tangent at `near`, so the point is then only a guess.
         """
         setting = self.setting
         width = setting.nx + 1
-        rows = self.pieces.take(choice).kept_off(distance).reshape(-1, width)
+        maps = setting.instance.integer_maps
+        walls = self.pieces.take(choice).kept_off(
+            tolerances.OFF_A_JUMP if distance is None else distance
+        )
+        rows = walls.reshape(-1, width)
+        if distance is not None:
+            held = np.column_stack([maps[:, :-1], maps[:, :-1] @ near])
+            rows = np.concatenate([rows, held, -held])
         losses = self.tangents(choice, near[None]).reshape(-1, self.terms_per_scenario, width)
         cell = Cell(np.concatenate([self.leader_rows, rows]), losses.sum(1), rows[:0])
-        best = best_in_cell(cell, setting.weights, setting.job.risk, setting.instance.integer_maps)
+        best = best_in_cell(cell, setting.weights, setting.job.risk, maps)
         return None if best is None else Best(best.x, self.value(choice, best.x))
 
 
