@@ -98,7 +98,9 @@ class SparseEngine:
             at_upper = np.where(is_held, at_upper, _is_at_upper(state, lower, upper))
             active = np.flatnonzero(~state.is_basic)
             found.y[lane] = state.value[self._rows :]
-            found.basis[lane] = np.where(at_upper, self._upper, self._lower)[active]
+            # An inequality whose limit is infinite may be out of HiGHS's basis, and is at neither.
+            names_upper = at_upper | (self._lower < 0)
+            found.basis[lane] = np.where(names_upper, self._upper, self._lower)[active]
             found.duals[lane] = np.where(at_upper, multipliers, -multipliers)[active].clip(0)
             found.steps[lane] += state.steps
             if status is not ResponseStatus.OPTIMAL:

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy import sparse
 
 import jaxbilevel as jb
 
@@ -47,6 +48,42 @@ def small_problem(seed, terms=TERMS, scenarios=12):
     }
     if "d_price" in terms and seed % 2:
         data["d_price"] = small(scenarios, m + m_eq)
+    return problem, data, x
+
+
+def side_by_side(seeds, terms=TERMS, scenarios=12):
+    """Several small followers in sparse matrices. `R` also pays one at the prices of another."""
+    parts = [small_problem(seed, scenarios=scenarios) for seed in seeds]
+    problems = [problem for problem, _, _ in parts]
+    random = np.random.default_rng(seeds)
+    x = np.array([1.0, 2.0])
+    fields = {f: sparse.block_diag([getattr(p, f) for p in problems]) for f in ("B", "B_eq")}
+    fields |= {f: np.vstack([getattr(p, f) for p in problems]) for f in ("A", "A_eq")}
+    m, ny = fields["B"].shape
+    rows = m + len(fields["A_eq"])
+
+    def scattered(*shape):
+        return random.integers(-1, 2, shape) * (random.random(shape) < 0.3)
+
+    shapes = {"C": (ny, 2), "Q": (2, ny), "R": (rows, ny)}
+    prices = {term: sparse.csr_array(scattered(*shape)) for term, shape in shapes.items()}
+    prices["d_price"] = scattered(rows)
+    problem = jb.Problem(
+        d_x=[1, -1],
+        d_y=scattered(ny),
+        b=np.zeros(m),
+        b_eq=np.zeros(rows - m),
+        x_bounds=(-1, 3),
+        y_bounds=(0, 2),
+        **fields,
+        **{term: prices[term] for term in terms},
+    )
+    inside = random.choice([0, 1, 1, 1, 1, 2], (scenarios, ny))
+    data = {
+        "c": random.integers(-2, 3, (scenarios, ny)).astype(float),
+        "b": problem.A @ x + inside @ problem.B.T + random.integers(0, 2, (scenarios, m)),
+        "b_eq": problem.A_eq @ x + inside @ problem.B_eq.T,
+    }
     return problem, data, x
 
 
