@@ -105,6 +105,17 @@ def chunked(
     )
 
 
+@custom_vmap
+def any_in_batch(flags: jax.Array) -> jax.Array:
+    """`flags.any()`, also across a `vmap`. A `cond` on it stays one, and so can skip its work."""
+    return flags.any()
+
+
+@any_in_batch.def_vmap
+def _any_across(_: int, __: PyTree, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_in_batch(flags), False
+
+
 def lookup(table: jax.Array, index: jax.Array) -> jax.Array:
     """`table[index]`, also where the index is sharded over an explicit mesh axis."""
     if jax.typeof(index).sharding.mesh.explicit_axes:  # JAX refuses to gather from a shared table

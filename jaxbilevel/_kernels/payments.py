@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbilevel._kernels import responses
+from jaxbilevel._kernels.chunks import any_in_batch
 from jaxbilevel._kernels.followers import Followers, take_padded
 from jaxbilevel._kernels.lanes import Inputs, Shared, find_vertices, with_derivatives
 from jaxbilevel._kernels.openings import Openings, openings
@@ -110,7 +111,7 @@ class _Search:
             is_tied &= is_solved[:, None] & (left == 2)
             prices, status = self._prices_to_answer(chosen, is_tied)
             chosen = chosen._replace(status=jnp.maximum(status, last.status))
-            return is_tied.any().astype(left.dtype), self._tie_cost(prices), chosen
+            return any_in_batch(is_tied).astype(left.dtype), self._tie_cost(prices), chosen
 
         start = (self._zeros((), jnp.int32) + 2, no_cost, nothing)
         return jax.lax.while_loop(lambda state: state[0] > 0, turn, start)[2]
@@ -174,7 +175,7 @@ class _Search:
             best, status = referee.prices(self.points, asked.reshape(-1, len(self.points)))
             return jnp.where(asked[:, None], best.reshape(prices.shape), prices), status.ravel()
 
-        return jax.lax.cond(asked.any(), refereed, lambda: (prices, chosen.status))
+        return jax.lax.cond(any_in_batch(asked), refereed, lambda: (prices, chosen.status))
 
     def _tie_cost(self, prices: Float[Array, "lanes rows"]) -> Float[Array, "lanes ny"]:
         terms = self.terms
@@ -236,4 +237,4 @@ def _tangent_vertices(
         x = jnp.zeros_like(rhs[:, 0, :1])
         return find_vertices(Shared(shared.B, zeros + 1, fixed), x, lanes, has_slack=False)
 
-    return jax.lax.cond(needed.any(), solve, lambda: found)
+    return jax.lax.cond(any_in_batch(needed), solve, lambda: found)

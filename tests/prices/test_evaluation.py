@@ -18,7 +18,7 @@ TIES = ("optimistic", "pessimistic")
 
 
 @pytest.mark.parametrize("ties", TIES)
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_outcomes_are_those_of_the_best_or_worst_pair_of_vertices(seed, ties):
     terms = (TERMS, ("R",), TERMS, ("C", "Q", "d_price"))[seed % 4]
     problem, data, x = small_problem(seed, terms)

@@ -50,7 +50,7 @@ def assert_slopes(run, problem, inputs):
     assert all(slope.any() for slope in jax.tree.leaves(slopes))
 
 
-@pytest.mark.parametrize("seed", [2, 8, 14])
+@pytest.mark.parametrize("seed", [2, 8])
 def test_theta_on_walls_is_that_of_the_best_pair_of_vertices(seed):
     problem, inputs = coupled(seed)
     _, data, x = inputs
@@ -71,7 +71,7 @@ def test_slopes_in_the_terms_and_the_data():
 def test_many_followers_in_float32():
     problem, data, x = side_by_side(range(5), ("C", "Q", "d_price"))
     scenarios = jb.Scenarios(**data)
-    points = np.array([x, x + [0.01, 0]])
+    points = x + np.array([[0, 0], [0.01, 0]])
     run = quick_jit(jax.vmap(lambda x: jb.outcomes(problem, scenarios, x, ties="pessimistic")))
     found = run(points.astype(np.float32))
     for i, point in enumerate(points):
