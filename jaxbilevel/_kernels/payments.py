@@ -212,7 +212,7 @@ class _Search:
 
     def _zeros(self, shape: tuple[int, ...], dtype: jax.typing.DTypeLike) -> Array:
         """Zeros that vary as the lanes do, should `shard_map` ask."""
-        return jnp.zeros_like(self.x.sum() + self.inputs[0][1].cost.sum(), dtype, shape=shape)
+        return jnp.zeros_like(self.x.sum() + self.followers.cost.sum(), dtype, shape=shape)
 
 
 def _tangent_vertices(

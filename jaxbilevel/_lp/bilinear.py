@@ -66,7 +66,7 @@ def _best_pair(
         if answer.verdict is highs.Verdict.UNBOUNDED:
             return ResponseStatus.UNBOUNDED, *best
         pair = generator[:-1], unit * answer.x
-        value = product(np.append(cost, slope), np.concatenate(pair))
+        value = float(product(np.append(cost, slope), np.concatenate(pair)))
         if generator[-1] == 0 and value < 0:
             return ResponseStatus.UNBOUNDED, *best
         if generator[-1] > 0 and value < least:
@@ -92,7 +92,7 @@ def _generators(side: Side) -> Float[np.ndarray, "count k+1"] | None:
         else:
             is_on = product(rays, rows[:done].T) == 0
             parts = [rays[excess <= 0]]
-            for outer in np.flatnonzero(excess > 0):
+            for outer in np.flatnonzero(excess > 0).tolist():
                 inner = _neighbours(is_on, outer, excess < 0, len(row) - len(lines) - 2)
                 parts.append(
                     _difference(excess[outer] * rays[inner], np.outer(excess[inner], rays[outer]))

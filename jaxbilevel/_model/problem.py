@@ -401,8 +401,8 @@ def _price_terms(
         "R": (R, (rows, ny), "b and then of b_eq,", "d_y"),
     }
     terms = {
-        field: None if value is None else _unless_zero(as_matrix(field, value, *layout))
-        for field, (value, *layout) in layouts.items()
+        field: None if value is None else _unless_zero(as_matrix(field, value, shape, *counted))
+        for field, (value, shape, *counted) in layouts.items()
     }
     if d_price is not None:
         d_price = as_vector("d_price", d_price, rows, "entry of b and then of b_eq")

@@ -139,8 +139,8 @@ def _with_vertex_bases(
     """The answers. Where a coupling row may have chosen y, a second solve finds its basis."""
     has_walls = bool(price_terms(problem, sample))
     found = answers(problem, sample, x, ties, x_error=x_error if has_walls else 0.0)
-    shared = (getattr(found, field) for field in Found._fields[:-1])
-    result = Found(*shared, vertex_basis=found.basis.copy())
+    shared = {field: getattr(found, field) for field in Found._fields if field != "vertex_basis"}
+    result = Found(**shared, vertex_basis=found.basis.copy())
     B_leader = stored(problem, "B_leader")
     # Rows that were handed to the follower would change its prices.
     if ties == "pessimistic" or B_leader is None or has_walls:

@@ -139,7 +139,8 @@ def _parts(
             [np.eye(k), joint],
         ]
     )
-    part = find_blocks(*np.nonzero(pattern), (len(pattern), k + other)).of_column
+    row, column = np.nonzero(pattern)
+    part = find_blocks(row, column, (len(pattern), k + other)).of_column
     return [(part[:k] == each, part[k:] == each) for each in np.unique(part[:k][joint.any(1)])]
 
 

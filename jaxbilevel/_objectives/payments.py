@@ -153,7 +153,7 @@ def _start(
     if len(chosen):
         faces = OptimalFaces(family, found, vertices.slack, coupling)
         with highs.session():
-            for scenario in chosen:
+            for scenario in chosen.tolist():
                 status[scenario], multipliers[scenario] = faces.best_multipliers(
                     scenario, cost[scenario], products.matrix
                 )

@@ -16,7 +16,7 @@ from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._model.arrays import Array, PyTree, is_traced
 from jaxbilevel._model.errors import BilevelError
 from jaxbilevel._model.matrices import Matrix, is_sparse
-from jaxbilevel._model.problem import Problem, stored
+from jaxbilevel._model.problem import Problem, Sense, stored
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.ties import Ties
 from jaxbilevel._objectives.answers import answers
@@ -28,8 +28,8 @@ _COUPLING_FIELDS = ("A_leader", "B_leader", "b_leader")
 
 class _Settings(NamedTuple):
     ties: Ties
-    sense: str
-    follower_sense: str
+    sense: Sense
+    follower_sense: Sense
     x_integer: tuple[bool, ...]
     ny: int
     sparse_shapes: tuple[tuple[str, tuple[int, int]], ...]
