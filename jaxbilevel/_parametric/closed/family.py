@@ -9,7 +9,7 @@ with multipliers μ, is the vector of prices
 and the leader loses `Xᵀ loss_x X + (loss_y X)·y + π·(loss_price X + loss_price_y y)`.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from jaxbilevel._kernels.chunks import bucket
 from jaxbilevel._linear.forms import Forms
 from jaxbilevel._linear.scaling import cost_sizes
 from jaxbilevel._parametric.family import Family, Program
+from jaxbilevel._runtime.policy import grouped
 
 
 class PricedProgram(NamedTuple):
@@ -111,6 +112,15 @@ class PricedFamily(Family):
         limits[:, : self.m] = self.limits[polyhedron]
         limits[:, self.m :, -1] = self.bounds[polyhedron]
         return limits
+
+
+def families_of(
+    programs: Sequence[PricedProgram], n_scenarios: int
+) -> Iterator[tuple[PricedFamily, Int[np.ndarray, " terms"]]]:
+    """Each family, with the number of each of its terms among all: by scenario, then by program."""
+    for members in grouped(range(len(programs)), lambda i: shape_class(programs[i])):
+        numbers = np.add.outer(members, len(programs) * np.arange(n_scenarios)).ravel()
+        yield PricedFamily([programs[i] for i in members], n_scenarios), numbers
 
 
 def _constraints(program: PricedProgram) -> Program:

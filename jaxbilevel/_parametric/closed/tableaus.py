@@ -55,8 +55,9 @@ class Tableaus:
         products = family.loss_price_y[self.program]
         self.price_weights = family.loss_price[term] + products @ self._y
         """The slope of the loss in each price."""
-        y_weights = _unit(tie_sign * (family.loss_of_y[term] + products.mT @ self._prices))
-        moved = _unit(-tie_sign * family.price_limits[self.program] @ self.price_weights)
+        y_weights, y_size = _unit(tie_sign * (family.loss_of_y[term] + products.mT @ self._prices))
+        moved, size = _unit(-tie_sign * family.price_limits[self.program] @ self.price_weights)
+        self._tie_sizes = tie_sign * np.stack([size * family.cost_size[term], y_size])
         moved_y, moved_slack = bases.vertices(moved) if moved.any() else (moved[:, :1], moved)
         self.ties = self._joined(moved_slack, moved_y, self._multipliers(y_weights), y_weights)
 
@@ -112,6 +113,22 @@ class Tableaus:
             rates[dual[:, None], self.bases.basis[own]] = self.bases.express(normals, own)[:, 0]
         return rates
 
+    def jumps(
+        self,
+        index: Int[np.ndarray, " pivots"],
+        constraint: Int[np.ndarray, " pivots"],
+        x: Float[np.ndarray, " nx"],
+    ) -> Float[np.ndarray, " pivots"]:
+        """What each pivot would add to the loss at x; zero if it has no end."""
+        point = np.append(x, 1)
+        rates = self.rates(index, constraint)
+        room = np.maximum(self.margins @ point, 0)[index]
+        can_pivot = kernels.can_pivot(rates)
+        step = np.where(can_pivot, room / np.where(can_pivot, rates, 1), np.inf).min(1)
+        size = self._tie_sizes[self.is_basic[index, constraint].astype(int), index]
+        size = size * self.family.is_paid[self.program[index]]
+        return np.where(np.isfinite(step), step, 0) * size * (self.ties[index, constraint] @ point)
+
     def exchanged(
         self,
         index: Int[np.ndarray, " pivots"],
@@ -159,9 +176,12 @@ def ratio_test(
     return pivot[keep], partner[keep]
 
 
-def _unit(maps: Float[np.ndarray, "bases k nx+1"]) -> Float[np.ndarray, "bases k nx+1"]:
-    size = abs(maps).max((1, 2), keepdims=True)
-    return maps / np.where(size > 0, size, 1)
+def _unit(
+    maps: Float[np.ndarray, "bases k nx+1"],
+) -> tuple[Float[np.ndarray, "bases k nx+1"], Float[np.ndarray, " bases"]]:
+    """The maps of each basis divided by their size, and that size."""
+    size = abs(maps).max((1, 2))
+    return maps / np.where(size > 0, size, 1)[:, None, None], size
 
 
 def _without_noise(

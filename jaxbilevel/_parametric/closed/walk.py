@@ -23,7 +23,7 @@ from jaxbilevel._lp.boxes import worth_compiling
 from jaxbilevel._model import clock, tolerances
 from jaxbilevel._model.errors import NumericalError, SizeLimitError
 from jaxbilevel._model.ties import Ties, tie_sign
-from jaxbilevel._parametric.closed.family import PricedFamily, PricedProgram, shape_class
+from jaxbilevel._parametric.closed.family import PricedFamily, PricedProgram, families_of
 from jaxbilevel._parametric.closed.pieces import (
     NO_PRICE,
     ClosedPieces,
@@ -86,15 +86,13 @@ def list_closed_pieces(
         SizeLimitError: There are more than `max_pieces`.
     """
     parts: list[Listing] = []
-    programs_done = 0
-    for members in policy.grouped(range(len(programs)), lambda i: shape_class(programs[i])):
-        family = PricedFamily([programs[i] for i in members], n_scenarios)
+    terms_done = 0
+    for family, numbers in families_of(programs, n_scenarios):
 
-        def report(done: float, before: int = programs_done, own: int = len(members)) -> None:
-            on_progress((before + done * own) / len(programs))
+        def report(done: float, before: int = terms_done, own: int = len(numbers)) -> None:
+            on_progress((before + done * own) / (len(programs) * n_scenarios))
 
         room = max_pieces - sum(len(part.pieces.term) for part in parts)
-        numbers = np.add.outer(members, len(programs) * np.arange(n_scenarios)).ravel()
         own = territory
         if territory.bases is not None:
             own = territory._replace(bases=territory.bases[numbers])
@@ -105,7 +103,7 @@ def list_closed_pieces(
         for pieces in (found.pieces, found.rays):
             pieces.term[:] = numbers[pieces.term]
         parts.append(found)
-        programs_done += len(members)
+        terms_done += len(numbers)
     return joined_listings(parts)
 
 
