@@ -1,8 +1,8 @@
 """The route by complementarity: in rational arithmetic, for problems that strain floating point.
 
 A range of 1e6 together with a big M of 1e6 leaves details of 1e-12, which no tolerance can tell
-from noise. So a small problem is solved again, exactly, if its numbers are very unlike in size or
-if the floating-point tree has ended without a proof. What the exact search finds takes precedence.
+from noise. So a small problem is solved exactly if its numbers are very unlike in size, or if
+the floating-point tree has ended without a proof. What the exact search finds takes precedence.
 The same search runs in floats for an open leader's set that trial boxes have not settled.
 """
 
@@ -92,6 +92,11 @@ def solve_by_complementarity(job: Job, result: Result, deadline: float, *, exact
     monitor.message = "The search ran in rational arithmetic." if exact else ""
     monitor.offer(found.x, found.loss, found.y)
     monitor.raise_bound(found.bound)
+    if not monitor.proved():
+        monitor.message += (
+            " The bound is the exact optimum, but floats cannot write its x finely enough. Shift x "
+            "toward zero, or use a smaller big M."
+        )
     return confirmed([Ending(job, Status.FEASIBLE, None)])[0]
 
 

@@ -1,9 +1,10 @@
 """Which ways to an answer a job takes.
 
-Every job first goes to its method, in floating point, on the leader's own set. A sample's job has
-more routes if that set is open, or if a method that seeks a proof has ended without one:
+A small sample's job whose numbers strain floats is first solved in rational arithmetic. Every other
+job goes to its method, in floating point, on the leader's own set. A sample's job has more routes
+if that set is open, or if a method that seeks a proof has ended without one:
 
-1. a small problem is solved in rational arithmetic, as it also is if its numbers strain floats;
+1. a small problem is solved in rational arithmetic;
 2. an open or very wide set is solved in trial boxes;
 3. a problem of moderate size that is still in doubt goes to the search by complementarity.
 """
@@ -11,6 +12,7 @@ more routes if that set is open, or if a method that seeks a proof has ended wit
 import dataclasses
 import functools
 import math
+import time
 from collections.abc import Sequence
 
 from jaxbilevel._methods.common.task import Job, Method, Task
@@ -21,15 +23,20 @@ from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.solution import Solution, Status
 from jaxbilevel._solving import rational
 from jaxbilevel._solving.box_check import unboxed_job, with_box_remarks
-from jaxbilevel._solving.running import Result, run_jobs
+from jaxbilevel._solving.confirmation import Ending
+from jaxbilevel._solving.running import Result, confirmed, run_jobs
 
 
 def solve_jobs(jobs: Sequence[Job], method: Method) -> dict[Job, Result]:
     """The result of each job."""
-    results = run_jobs(jobs, method, functools.partial(_is_too_wide, method))
+    floats_first = [job for job in jobs if not _goes_exact_first(job, method)]
+    results = run_jobs(floats_first, method, functools.partial(_is_too_wide, method))
     interrupted = any(map(_was_interrupted, results.values()))
     for job in jobs:
-        result = results[job]
+        if job not in results and interrupted:
+            (results[job],) = confirmed([Ending(job, Status.INTERRUPTED, None)])
+        # Without a run in floats it stands as an open set does, and trial boxes are its fallback.
+        result = results.get(job) or OpenSetError("The problem's numbers are too unlike in size.")
         if method._takes_open_sets and isinstance(job.objective, Sample) and not interrupted:
             result = _second_opinion(job, method, result, alone=len(jobs) == 1)
             interrupted = _was_interrupted(result)
@@ -37,6 +44,15 @@ def solve_jobs(jobs: Sequence[Job], method: Method) -> dict[Job, Result]:
         without = None if unboxed is None else solve_jobs([unboxed], BranchAndBound())[unboxed]
         results[job] = with_box_remarks(job, result, without)
     return results
+
+
+def _goes_exact_first(job: Job, method: Method) -> bool:
+    return (
+        method._seeks_proof
+        and isinstance(job.objective, Sample)
+        and rational.strains_floats(job)
+        and rational.is_quick(job)
+    )
 
 
 def _is_too_wide(method: Method, task: Task) -> bool:
@@ -50,9 +66,7 @@ def _is_too_wide(method: Method, task: Task) -> bool:
 
 def _second_opinion(job: Job, method: Method, result: Result, *, alone: bool) -> Result:
     is_open = isinstance(result, OpenSetError)
-    failed = _in_doubt(result, method)
-    checks = method._seeks_proof and _is_an_answer(result) and rational.strains_floats(job)
-    if not (failed or checks):
+    if not _in_doubt(result, method):
         return result
     monitor = job.monitor
     if not alone:
@@ -62,8 +76,10 @@ def _second_opinion(job: Job, method: Method, result: Result, *, alone: bool) ->
 
     quick = method._seeks_proof and rational.is_quick(job)
     if quick:
-        result = rational.solve_by_complementarity(job, result, deadline, exact=True)
-    if failed and _in_doubt(result, method):
+        # Half of the time stays for floats, if those have had no turn.
+        until = (time.perf_counter() + deadline) / 2 if is_open else deadline
+        result = rational.solve_by_complementarity(job, result, until, exact=True)
+    if _in_doubt(result, method):
         from jaxbilevel._solving.trial_boxes import solve_in_trial_boxes
 
         result = solve_in_trial_boxes(job, method, result, deadline)
@@ -92,12 +108,6 @@ def _in_doubt(result: Result, method: Method) -> bool:
         and result.method == BranchAndBound._name
         and result.gap > getattr(method, "gap", tolerances.GAP)
     )
-
-
-def _is_an_answer(result: Result) -> bool:
-    if isinstance(result, Solution):
-        return result.status in (Status.OPTIMAL, Status.FEASIBLE)
-    return not isinstance(result, InputError)
 
 
 def _was_interrupted(result: Result) -> bool:

@@ -118,3 +118,35 @@ def test_rounding_noise_in_the_data_costs_no_proof(tiny):
 def test_a_tiny_objective_is_still_optimised():
     problem = capacity(4, (2, 2)).replace(d_x=[0.4e-8], d_y=[-2e-8, 1e-8])
     assert jb.solve(problem, COSTS[:2]).x == close_to([4])
+
+
+def test_an_optimum_between_two_floats_is_taken_from_its_gentle_side():
+    # The follower takes y = min(1, 1e6 (x − 1e5) − 1/3), so the optimum is at 1e5 + 4e-6 / 3.
+    problem = jb.Problem(
+        d_x=[1], d_y=[-1], offset=-1e5, A=[[-3e6]], B=[[3]], b=[-3e11 - 1],
+        x_bounds=(1e5, 1e5 + 1), y_bounds=(-1, 1),
+    )  # fmt: skip
+    solution = jb.solve(problem, [[-1]])
+    assert solution.status == "optimal"
+    assert solution.value == pytest.approx(4e-6 / 3 - 1, abs=1e-9)
+
+
+def test_an_optimum_that_no_float_comes_near_keeps_its_bound_and_says_why():
+    # The leader loses |1e6 (x − 1e6) − 1/3|, and floats near 1e6 are 1e-10 apart.
+    problem = jb.Problem(
+        d_x=[0], d_y=[1], A=[[3e6], [-3e6]], B=[[-3], [-3]], b=[3e12 + 1, -3e12 - 1],
+        x_bounds=(1e6, 1e6 + 1), y_bounds=(0, None),
+    )  # fmt: skip
+    solution = jb.solve(problem, [[1]])
+    assert (solution.status, solution.bound) == ("feasible", 0)
+    assert 1e-6 < solution.value < 1e6 * np.spacing(1e6) / 2
+    assert "floats cannot write" in solution.message
+
+
+def test_a_wide_integer_range_beside_a_coupling_row_is_proved():
+    problem = jb.Problem(
+        d_x=[-1], d_y=[0], A=[[2]], B=[[-3]], b=[0], B_leader=[[3]], b_leader=[11],
+        x_bounds=(-1e9, 1e9), y_bounds=(-1e9, None), x_integer=[True],
+    )  # fmt: skip
+    solution = jb.solve(problem, [[1]])
+    assert (solution.status, solution.x[0]) == ("optimal", 5)

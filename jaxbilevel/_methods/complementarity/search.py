@@ -5,10 +5,8 @@ limits are tight (`branching`, `tree`). It needs no big M and no box. In exact a
 no tolerance either. Its time grows quickly with the number of scenarios.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +15,11 @@ from jaxtyping import Float
 from jaxbilevel._lp import highs
 from jaxbilevel._methods.complementarity import diagnosis
 from jaxbilevel._methods.complementarity.arithmetic import EXACT, FLOAT, Limits, as_written
-from jaxbilevel._methods.complementarity.evaluation import Evaluation, Evaluator
+from jaxbilevel._methods.complementarity.evaluation import Evaluation
 from jaxbilevel._methods.complementarity.levels import Levels, as_levels, distinct_scenarios
 from jaxbilevel._methods.complementarity.rescaling import choose_frame, in_frame, users_frame
+from jaxbilevel._methods.complementarity.rounding import in_floats
 from jaxbilevel._methods.complementarity.tree import RayFound, Tree
-from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import ray_error
 from jaxbilevel._model.problem import Problem, is_coupling
 from jaxbilevel._model.risk import CVaR
@@ -30,8 +28,6 @@ from jaxbilevel._model.ties import Ties
 
 QUICK_EXACT_SIZE = 1e5
 """Up to this `exact_size`, the exact search typically ends within seconds."""
-
-_MOST_ROUNDINGS = 32
 
 
 class Found(NamedTuple):
@@ -82,10 +78,10 @@ def search(
     diagnosis.check_followers(levels, tree.evaluator.followers, arithmetic, numbers)
 
     def in_users_terms(point: Evaluation) -> tuple[np.ndarray, float, np.ndarray]:
-        x = _feasible_floats(point, levels, tree.evaluator) if exact else point.x
-        x = np.clip(frame.x_origin + frame.x_scale * x, *np.asarray(problem.x_bounds).T)
+        x = frame.x_origin + frame.x_scale * np.asarray(point.x, float)
         y = frame.y_origin + frame.y_scale * np.asarray(point.y, float)
-        return x, float(frame.loss_scale * point.loss), y[merged]
+        loss = float(frame.loss_scale * point.loss)
+        return x.clip(*np.asarray(problem.x_bounds).T), loss, y[merged]
 
     tree.on_point = lambda point: on_point(*in_users_terms(point))
     tree.on_bound = lambda bound: on_bound(float(frame.loss_scale * bound))
@@ -98,7 +94,7 @@ def search(
         raise ray_error(np.where(moves, ray.direction, 0).tolist(), problem.x_names) from None
     if best is None:
         raise diagnosis.infeasible_error(levels, arithmetic, numbers)
-    x, loss, y = in_users_terms(best)
+    x, loss, y = in_users_terms(in_floats(best, levels, tree.evaluator) if exact else best)
     return Found(x, loss, min(loss, float(frame.loss_scale * tree.bound)), y, tree.nodes)
 
 
@@ -126,24 +122,3 @@ def _with_whole_bounds(levels: Levels) -> Levels:
         if math.isfinite(upper[j]):
             upper[j] = math.floor(as_written(float(upper[j])))
     return levels._replace(leader_limits=Limits(lower, upper))
-
-
-def _feasible_floats(
-    point: Evaluation, levels: Levels, evaluate: Evaluator
-) -> Float[np.ndarray, " nx"]:
-    """The floats nearest to a rational x or, where a row would notice, feasible ones next to it."""
-    nearest = np.array(point.x, float)
-    errors = np.array([Fraction(value) for value in nearest], object) - point.x
-    matrices = [levels.leader_rows, *(scenario.A for scenario in levels.scenarios)]
-    effects = np.concatenate([abs(matrix) @ abs(errors).astype(float) for matrix in matrices])
-    if effects.max(initial=0) <= tolerances.SNAP:
-        return nearest
-    choices = [
-        (value, math.nextafter(value, -math.inf if error > 0 else math.inf)) if error else (value,)
-        for value, error in zip(nearest.tolist(), errors, strict=True)
-    ]
-    allowed = tolerances.SEARCH_GAP * max(1, abs(float(point.loss)))
-    for floats in itertools.islice(itertools.product(*choices), _MOST_ROUNDINGS):
-        if evaluate(np.array(list(map(Fraction, floats)), object)).loss - point.loss <= allowed:
-            return np.array(floats)
-    return nearest

@@ -8,13 +8,13 @@ there, the ray is one of the bilevel problem.
 import heapq
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from jaxbilevel._lp.highs import Verdict
 from jaxbilevel._methods.complementarity.arithmetic import Arithmetic, Limits, Number, Vector
-from jaxbilevel._methods.complementarity.branching import Brancher, Node
+from jaxbilevel._methods.complementarity.branching import LOWER, UPPER, Brancher, Node
 from jaxbilevel._methods.complementarity.evaluation import Evaluation, Evaluator
 from jaxbilevel._methods.complementarity.levels import Levels
 from jaxbilevel._methods.complementarity.relaxation import Relaxation
@@ -56,11 +56,17 @@ class Tree:
         self.bound: Number = -math.inf
         self.nodes = 0
 
-    def run(self) -> Evaluation | None:
-        """The optimum, or None if no x is feasible. Raises `RayFound` if there is no limit."""
+    def run(self, fixed: Mapping[int, Number] | None = None) -> Evaluation | None:
+        """The optimum, or None if no x is feasible. Raises `RayFound` if there is no limit.
+
+        `fixed` gives some of the leader's variables a value.
+        """
         waiting: list[tuple[Number, int, Node]] = []
         newest_first = itertools.count(0, -1)
-        node: Node | None = Node()
+        root = Node()
+        for variable, value in (fixed or {}).items():
+            root = root.limited(LOWER, variable, value).limited(UPPER, variable, value)
+        node: Node | None = root
         while node is not None:
             clock.check_time()
             children = self._split(node, keep_basis=len(waiting) < _MOST_STORED_BASES)
