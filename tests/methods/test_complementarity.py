@@ -40,8 +40,9 @@ def check_against_oracle(case, exact):
         optimum = close_to(
             leader_sign(case.problem) * float(answer.value), 1e-12 if exact else 1e-7
         )
-        assert found.loss == optimum
         assert found.bound == optimum
+        # The loss is that of the floats in x, which may be a rounding off the exact optimum.
+        assert found.loss == (close_to(found.bound, 1e-8) if exact else optimum)
         assert bounds == sorted(bounds)
         assert bounds[-1] == optimum
 
