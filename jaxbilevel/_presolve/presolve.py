@@ -18,7 +18,7 @@ from jaxbilevel._linear import affine
 from jaxbilevel._lp import highs
 from jaxbilevel._lp.dense import optimise
 from jaxbilevel._model import tolerances
-from jaxbilevel._model.errors import BilevelError, OpenSetError
+from jaxbilevel._model.errors import BilevelError, NumericalError, OpenSetError
 from jaxbilevel._model.problem import Problem, leader_sign
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.text import abridged
@@ -169,7 +169,9 @@ def _hidden_equalities(
         # Points found along the narrow directions either widen them, or show that nothing can.
         narrow = _narrow_directions(probe.points / half, width)
         while len(narrow):
-            yield from probe.minimise(np.vstack([narrow, -narrow]) / half)
+            status, _ = yield from probe.minimise(np.vstack([narrow, -narrow]) / half)
+            if status.any():
+                raise NumericalError("An LP over the leader's set failed. Rescale the problem.")
             explored = len(narrow)
             narrow = _narrow_directions(probe.points / half, width)
             if len(narrow) >= explored:

@@ -96,6 +96,9 @@ class _TrialBoxes:
         self._everywhere = -math.inf
         self._inside = -math.inf
         self._beyond: dict[Side, float] = {}
+        """From step 2, for the whole half-space. It stays valid as the box grows."""
+        self._in_cone: dict[tuple[Side, bytes], float] = {}
+        """From step 4, for the cone over one side of one box. Another box has other cones."""
         self.best: Solution | None = None
         self.were_needed = True
 
@@ -113,8 +116,12 @@ class _TrialBoxes:
     @property
     def bound(self) -> float:
         """A lower bound on the loss of every decision."""
-        parts = [self._inside, *(self._beyond.get(side, -math.inf) for side in self.sides)]
-        return max(self._everywhere, min(parts))
+        return max(self._everywhere, min([self._inside, *map(self._outside, self.sides)]))
+
+    def _outside(self, side: Side) -> float:
+        """A lower bound on the loss in the cone over one side of the box."""
+        in_cone = self._in_cone.get((side, self.box.tobytes()), -math.inf)
+        return max(self._beyond.get(side, -math.inf), in_cone)
 
     @property
     def _loss(self) -> float:
@@ -165,7 +172,7 @@ class _TrialBoxes:
         return bool(sides)
 
     def _undecided(self) -> list[Side]:
-        return [side for side in self.sides if self._beyond.get(side, -math.inf) < self.level]
+        return [side for side in self.sides if self._outside(side) < self.level]
 
     def _restore_bounds(self) -> bool:
         """Where nothing has decided a side, go out to the problem's own bound if it has one."""
@@ -209,7 +216,7 @@ class _TrialBoxes:
     def _solve_inside(self, method: Method) -> Solution | None:
         """The method's solution within the box, or None if it found no feasible point."""
         monitor = self._job.monitor
-        beyond = min((self._beyond.get(side, -math.inf) for side in self.sides), default=math.inf)
+        beyond = min(map(self._outside, self.sides), default=math.inf)
 
         def report(inner: Monitor) -> None:
             if inner.x is not None:
@@ -242,13 +249,13 @@ class _TrialBoxes:
         tree = BranchAndBound(gap=tolerances.EXTERIOR / 2)
         result = self._run(outside.problem, outside.sample, tree, None)
         if isinstance(result, InfeasibleError):
-            self._beyond[side] = math.inf
+            self._in_cone[side, self.box.tobytes()] = math.inf
         if not isinstance(result, Solution):
             return False
         _pass_on_stop(result)
         sign = job.monitor.sign
         if sign * result.bound >= lift * (1 - tolerances.EXTERIOR):
-            self._beyond[side] = self.level
+            self._in_cone[side, self.box.tobytes()] = self.level
         if not sign * result.value < lift * (1 - tolerances.EXTERIOR):
             return False
         direction = result.x[:-1]
