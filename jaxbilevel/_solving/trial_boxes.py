@@ -319,5 +319,5 @@ def _units(job: Job) -> Float[np.ndarray, " nx"]:
     (system,) = run_together([scaled_system(problem, job.sample)])
     if isinstance(system, BilevelError):
         raise system
-    units = abs(system.leader.to_user[:, :-1]).max(1)
+    units = abs(system.leader.to_user[:, :-1]).max(1, initial=0)
     return np.where(problem.x_integer, np.ceil(units), units)

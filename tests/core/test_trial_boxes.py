@@ -72,3 +72,9 @@ def test_random_open_problems_get_no_wrong_answer(chunk):
     faults = [check(case, solve_exactly(case)).fault for case in cases if "open" in case.kinds]
     assert set(faults) <= {None, "refusal"}
     assert faults.count(None) >= 0.8 * len(faults) > 10
+
+
+def test_a_leader_without_variables_falls_back_to_floats():
+    problem = jb.Problem(d_x=[], d_y=[1, 1e6], B=[[-1, -1]], b=[-3], y_bounds=(0, 2))
+    solution = jb.solve(problem, [[1, 1e6]])
+    assert (solution.status, solution.value) == ("optimal", pytest.approx(1e6 + 2))
