@@ -2,6 +2,7 @@
 
 import _thread
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -14,12 +15,14 @@ from typing import NoReturn
 from jaxbilevel._cli.failures import Exit
 
 _RETRY_SECONDS = 0.02
+_OBJECTS_PER_COLLECTION = 10_000  # at the default, the collector keeps searching what JAX imports
 _skips_shutdown = threading.Event()
 
 
 @contextlib.contextmanager
 def owned() -> Iterator[None]:
     """The settings that only a program may change, and a library never."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     _use_compilation_cache()
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
@@ -70,6 +73,7 @@ def leave(status: int) -> NoReturn:
     # After Ctrl-C, XLA may still be compiling in a thread, and the shutdown can crash or hang.
     if _skips_shutdown.is_set() or (status == Exit.INTERRUPTED and not is_awaited):
         os._exit(status)
+    gc.freeze()  # or the shutdown would search every object for cycles, several times
     sys.exit(status)
 
 

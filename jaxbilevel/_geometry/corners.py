@@ -1,5 +1,7 @@
 """One polytope at a time: its corners, facets and volume. Sets of indices are bit masks."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterable
 from typing import NamedTuple

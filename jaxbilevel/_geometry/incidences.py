@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from jaxbilevel._geometry.corners import masks, maximal_rows
 from jaxbilevel._geometry.high_point import HighPoint, inequalities
 from jaxbilevel._geometry.polyhedron import polyhedron_of
-from jaxbilevel._geometry.vertex_walk import all_pieces, unbounded_set
+from jaxbilevel._geometry.vertex_walk import all_vertices, unbounded_set
 from jaxbilevel._model.errors import NumericalError, OpenSetError, import_extra
 from jaxbilevel._model.problem import Problem
 
@@ -63,11 +63,9 @@ def _by_pivoting(
     """D is the follower's set of a problem whose leader has no say."""
     rows = polytope.rows
     n = polytope.nx + polytope.ny
-    whole = polyhedron_of(
-        Problem(d_x=[0], d_y=np.zeros(n), B=rows[:, :-1], b=rows[:, -1], x_bounds=(0, 0))
-    )
+    whole = polyhedron_of(Problem(d_x=[], d_y=np.zeros(n), B=rows[:, :-1], b=rows[:, -1]))
     try:
-        y = all_pieces(whole, max_bases, check).maps[..., -1]
+        y = all_vertices(whole, max_bases, check)
     except OpenSetError:
         alternative = "With a cost sample, BranchAndBound needs no faces."
         raise unbounded_set("faces need", alternative) from None

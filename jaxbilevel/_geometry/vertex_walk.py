@@ -5,15 +5,15 @@ so lies at the end of a chain of dual pivots across walls. Both kinds of pivot f
 perturbation of `Bases`, under which each vertex has one basis.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int, UInt
 
 from jaxbilevel._geometry.polyhedron import Polyhedron
-from jaxbilevel._kernels.bases import can_pivot, perturbation
-from jaxbilevel._kernels.pivoting import ResponseStatus
+from jaxbilevel._kernels.bases import can_pivot, normals, perturbation
+from jaxbilevel._kernels.pivoting import ResponseStatus, pick
 from jaxbilevel._linear.affine import generic_vector
 from jaxbilevel._linear.keys import hashed
 from jaxbilevel._lp.polytopes import empty_rows, facets, packed
@@ -25,6 +25,9 @@ from jaxbilevel._runtime import policy
 
 _FLAT_BASES_PER_PIECE = 20
 _REMEDY = "With a cost sample, BranchAndBound, LocalSearch and MonteCarlo need no fiber map."
+
+_AtWalls: TypeAlias = tuple[Int[np.ndarray, "bases ny"], Float[np.ndarray, "bases nx+1"]]
+"""Bases that a pivot has brought to a wall, and those walls."""
 
 
 class FiberPieces(NamedTuple):
@@ -45,7 +48,7 @@ def all_pieces(
 ) -> FiberPieces:
     """All pieces, in the polyhedron's variables. `check` is called often, and may raise to stop."""
     walk = _Walk(polyhedron, max_pieces, check)
-    basis = walk.vertices_at_start()
+    basis = np.concatenate([bases.basis for bases in walk.vertices_at_start()])
     parts = []
     while len(basis):
         reached = []
@@ -62,6 +65,14 @@ def all_pieces(
         walls[start : start + len(pieces.basis), : pieces.walls.shape[1]] = pieces.walls
         start += len(pieces.basis)
     return FiberPieces(basis, maps, walls)
+
+
+def all_vertices(
+    polyhedron: Polyhedron, max_bases: int, check: Callable[[], None]
+) -> Float[np.ndarray, "bases ny"]:
+    """The vertex of each basis of a follower whose set is the same for every x."""
+    walk = _Walk(polyhedron, max_bases, check)
+    return np.concatenate([bases.vertex_maps()[..., -2] for bases in walk.vertices_at_start()])
 
 
 class _Walk:
@@ -91,8 +102,8 @@ class _Walk:
             self.check()
             yield part
 
-    def vertices_at_start(self) -> Int[np.ndarray, "vertices ny"]:
-        """The bases of all vertices above one generic point."""
+    def vertices_at_start(self) -> Iterator[Bases]:
+        """The bases of all vertices above one generic point, a batch at a time."""
         x = self.polyhedron.instance.interior
         term = np.zeros(1, int)
         found = self.family.solve(term, x[None])
@@ -100,18 +111,24 @@ class _Walk:
             raise NumericalError("The follower has no optimal basis inside the leader's set.")
         if found.status[0] or not self.finite[found.basis].all():
             raise unbounded_set("the fiber map needs", _REMEDY)
-        no_wall = np.zeros((1, len(x) + 1))
-        basis, _ = cross_walls(self.family, term, found.basis, no_wall)
-        layers = [self._admit(basis)]
+        first = self._bases(found.basis)
+        if first.regions.perturbed.any():
+            no_wall = np.zeros((1, len(x) + 1))
+            first = self._bases(cross_walls(self.family, term, found.basis, no_wall)[0])
+        basis = self._admit(first.basis)
+        layer: Iterable[Bases] = [first]
         n = self.polyhedron.ny
         is_facet = np.zeros(len(self.finite), bool)
-        while len(basis := layers[-1]):
+        while len(basis):
             # A simple polytope with these facets has at least so many vertices (Barnette).
             is_facet[basis] = True
             self._check_size((n - 1) * int(is_facet.sum()) - (n + 1) * (n - 2))
-            parts = self.parts(len(basis))
-            layers.append(np.concatenate([self._along_edges(basis[part], x) for part in parts]))
-        return np.concatenate(layers)
+            reached = []
+            for bases in layer:
+                yield bases
+                reached.append(self._along_edges(bases, x))
+            basis = np.concatenate(reached)
+            layer = (self._bases(basis[part]) for part in self.parts(len(basis)))
 
     def visit(
         self, basis: Int[np.ndarray, "pieces ny"]
@@ -119,32 +136,32 @@ class _Walk:
         """Describe these pieces, and find the new ones across their walls."""
         bases = self._bases(basis)
         leader_rows = self.polyhedron.instance.leader_rows
-        rows = np.broadcast_to(leader_rows, (len(basis), *leader_rows.shape))
-        rows = np.concatenate([rows, bases.walls], axis=1)
+        rows = np.concatenate([leader_rows[None].repeat(len(basis), axis=0), bases.walls], axis=1)
         needed = facets(rows, expected=2 * len(self.seen))
         walls = packed(rows, needed, max(1, int(needed.sum(1).max())))
         lane, row = np.nonzero(needed[:, len(leader_rows) :])
         found = [basis[:0]]
-        # Bases at their walls, and whether a pivot has brought them there.
-        pending = [(bases.basis[lane], bases.walls[lane, row], False)]
+        wall = bases.walls[lane, row]
+        pending = []
+        for part in self.parts(len(lane)):
+            entering = self._first_to_fail(bases, lane[part], wall[part])
+            pending.append(self._dual_pivots(bases, lane[part], wall[part], entering))
         while pending:
-            basis, wall, has_pivoted = pending.pop()
+            basis, wall = pending.pop()
             for part in self.parts(len(basis)):
-                arrived, pivoted, their_walls = self._across(basis[part], wall[part], has_pivoted)
+                arrived, flat = self._across(basis[part], wall[part])
                 found.append(arrived)
-                pending.append((pivoted, their_walls, True))
+                pending.append(flat)
         return FiberPieces(bases.basis, bases.vertex_maps()[..., :-1], walls), np.concatenate(found)
 
-    def _along_edges(
-        self, basis: Int[np.ndarray, "bases ny"], x: Float[np.ndarray, " nx"]
-    ) -> Int[np.ndarray, "new ny"]:
+    def _along_edges(self, bases: Bases, x: Float[np.ndarray, " nx"]) -> Int[np.ndarray, "new ny"]:
         """The new bases one primal pivot away, at x."""
-        bases = self._bases(basis)
-        slack = self._slacks(bases)
+        y = bases.vertex_maps()
+        slack = self._slacks(y)
         room = slack[..., :-2] @ x + slack[..., -2]
-        noise = tolerances.ZERO * (1 + abs(bases.vertex_maps()[..., :-1]).max((1, 2)))
+        noise = tolerances.ZERO * (1 + abs(y[..., :-1]).max((1, 2)))
         room = np.where(room > noise[:, None], room, 0)[..., None]
-        speed = -bases.rates(np.tile(np.arange(len(self.finite)), (len(basis), 1)))
+        speed = -bases.rates(np.arange(len(self.finite))[None].repeat(len(y), axis=0))
         blocks = can_pivot(speed)
         blocks &= self.finite[:, None]
         if not blocks.any(1).all():
@@ -154,50 +171,60 @@ class _Walk:
         step = np.where(blocks, room / speed, np.inf).min(1, keepdims=True)
         blocks &= room - step * speed <= noise[:, None, None]
         entering = np.where(blocks, slack[..., -1:] / speed, np.inf).argmin(1)
-        lane, leaving = np.indices(entering.shape).reshape(2, -1)
+        lane, leaving = np.divmod(np.arange(entering.size), entering.shape[1])
         return self._admit(self._pivoted(bases.basis, lane, leaving, entering.ravel())[0])
 
     def _across(
-        self,
-        basis: Int[np.ndarray, "bases ny"],
-        wall: Float[np.ndarray, "bases nx+1"],
-        has_pivoted: bool,
-    ) -> tuple[
-        Int[np.ndarray, "arrived ny"], Int[np.ndarray, "new ny"], Float[np.ndarray, "new nx+1"]
-    ]:
+        self, basis: Int[np.ndarray, "bases ny"], wall: Float[np.ndarray, "bases nx+1"]
+    ) -> tuple[Int[np.ndarray, "arrived ny"], _AtWalls]:
         """The bases that reach beyond their wall; and for the others, every dual pivot on it."""
         bases = self._bases(basis)
-        entering = self._first_to_fail(bases, wall)
-        blocked = entering >= 0
-        arrived = self._admit(bases.basis[~blocked])
-        if has_pivoted:  # a flat basis is followed once in each direction
-            heading = wall[:, :-1] @ generic_vector(wall.shape[1] - 1) > 0
-            keys = self.hashes[basis].sum(1) + heading.astype(np.uint64)
-            fresh = np.flatnonzero(blocked)[_unseen(keys[blocked], self.flat)]
-            self.flat.update(keys[fresh].tolist())
-            blocked = np.isin(np.arange(len(basis)), fresh)
-            if len(self.flat) > _FLAT_BASES_PER_PIECE * max(self.max_pieces, 1000):
-                raise self._too_many("degenerate bases on its walls for a limit of")
-        rates = bases.rates(np.maximum(entering, 0)[:, None])[:, 0]
-        usable = can_pivot(rates)
-        lane, leaving = np.nonzero(usable & blocked[:, None])
-        after, new = self._pivoted(bases.basis, lane, leaving, entering[lane])
-        return arrived, after, wall[lane[new]]
+        entering = self._first_to_fail(bases, np.arange(len(basis)), wall)
+        arrived = self._admit(bases.basis[entering < 0])
+        (flat,) = np.nonzero(entering >= 0)
+        if not len(flat):
+            return arrived, (basis[:0], wall[:0])
+        # A flat basis is followed once in each direction.
+        heading = wall[:, :-1] @ generic_vector(wall.shape[1] - 1) > 0
+        keys = self.hashes[basis].sum(1) + heading.astype(np.uint64)
+        fresh = flat[_unseen(keys[flat], self.flat)]
+        self.flat.update(keys[fresh].tolist())
+        if len(self.flat) > _FLAT_BASES_PER_PIECE * max(self.max_pieces, 1000):
+            raise self._too_many("degenerate bases on its walls for a limit of")
+        return arrived, self._dual_pivots(bases, fresh, wall[fresh], entering[fresh])
 
-    def _slacks(self, bases: Bases) -> Float[np.ndarray, "bases m+2*ny nx+2"]:
-        """The slack of every constraint, in the form of `limits`."""
-        y = bases.vertex_maps()
+    def _dual_pivots(
+        self,
+        bases: Bases,
+        chosen: Int[np.ndarray, " chosen"],
+        wall: Float[np.ndarray, "chosen nx+1"],
+        entering: Int[np.ndarray, " chosen"],
+    ) -> _AtWalls:
+        """Every pivot to a new basis in which these constraints enter the chosen bases."""
+        normal = normals(self.family.B, np.zeros(len(chosen), int), entering[:, None])
+        lane, leaving = np.nonzero(can_pivot(bases.express(normal, chosen)[:, 0]))
+        after, new = self._pivoted(bases.basis, chosen[lane], leaving, entering[lane])
+        return after, wall[lane[new]]
+
+    def _slacks(
+        self, y: Float[np.ndarray, "bases ny nx+2"]
+    ) -> Float[np.ndarray, "bases m+2*ny nx+2"]:
+        """The slack of every constraint at these vertices, in the form of `limits`."""
         return self.limits - np.concatenate([self.family.B @ y, -y, y], axis=1)
 
     def _first_to_fail(
-        self, bases: Bases, wall: Float[np.ndarray, "bases nx+1"]
-    ) -> Int[np.ndarray, " bases"]:
+        self,
+        bases: Bases,
+        chosen: Int[np.ndarray, " chosen"],
+        wall: Float[np.ndarray, "chosen nx+1"],
+    ) -> Int[np.ndarray, " chosen"]:
         """Of the constraints that fail at a wall, the first under the perturbation; else −1."""
-        on_wall = (abs(bases.walls - wall[:, None]) <= tolerances.THICKNESS).all(2)
-        constraint = bases.wall_constraints[bases.region]
+        region = bases.region[chosen]
+        on_wall = (abs(bases.regions.walls[region] - wall[:, None]) <= tolerances.THICKNESS).all(2)
+        constraint = bases.wall_constraints[region]
         order = np.where(on_wall, 0, np.inf)
         if len(tied := np.flatnonzero(on_wall.sum(1) > 1)):
-            slack = self._slacks(bases)[tied[:, None], constraint[tied]]
+            slack = pick(self._slacks(bases.vertex_maps()[chosen[tied]]), constraint[tied])
             speed = np.where(on_wall[tied], np.linalg.norm(slack[..., :-2], axis=2), 1)
             order[tied] += slack[..., -1] / speed
         return np.where(on_wall.any(1), constraint[np.arange(len(wall)), order.argmin(1)], -1)
@@ -245,8 +272,11 @@ class _Walk:
 
 def _unseen(keys: UInt[np.ndarray, " keys"], seen: set[int]) -> Int[np.ndarray, " new"]:
     """Where each key that is not in `seen` first occurs."""
-    distinct, first = np.unique(keys, return_index=True)
-    return np.sort(first[[key not in seen for key in distinct.tolist()]])
+    first: dict[int, int] = {}
+    for place, key in enumerate(keys.tolist()):
+        if key not in seen:
+            first.setdefault(key, place)
+    return np.array([*first.values()], int)
 
 
 def unbounded_set(who_needs: str, alternative: str) -> OpenSetError:

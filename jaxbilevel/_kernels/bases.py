@@ -15,6 +15,9 @@ degenerate vertex one basis, so that the pieces of a scenario do not overlap.
 The functions take JAX or NumPy arrays alike, with the bases of a batch along the first axis.
 """
 
+from __future__ import annotations
+
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -73,9 +76,12 @@ class Pivots(NamedTuple):
     """The range of t in which the basis stays optimal for `cost + t · (the next level's cost)`."""
 
 
+@functools.lru_cache(maxsize=16)
 def perturbation(n_constraints: int) -> Float[np.ndarray, " constraints"]:
     """By how much each constraint is loosened, in units of the symbolic amount."""
-    return np.random.default_rng(1).uniform(1, 2, n_constraints)
+    amounts = np.random.default_rng(1).uniform(1, 2, n_constraints)
+    amounts.flags.writeable = False  # all callers share it
+    return amounts
 
 
 def factorise(B: Matrices, layout: Layout) -> Float[Array, "bases k k"]:
@@ -99,7 +105,7 @@ def regions(
     loosening = perturbation(m + 2 * n)
 
     def with_perturbation(values: Array, amounts: np.ndarray) -> Array:
-        amounts = xp.broadcast_to(amounts[None, :, None], (*values.shape[:2], 1))
+        amounts = xp.zeros((len(values), 1, 1)) + amounts[None, :, None]
         return xp.concatenate([xp.where(xp.isinf(values), 0, values), amounts], axis=2)
 
     def as_maps(constants: Array) -> Array:
@@ -112,11 +118,11 @@ def regions(
     held = side * xp.where(side > 0, bound_limits[:, n:], bound_limits[:, :n])
     room = with_perturbation(limits, loosening[:m]) - as_maps(_times(B, layout.matrix, held))
     moving = _product(inverse, xp.where(real[..., None], pick(room, xp.maximum(layout.row, 0)), 0))
-    columns = B.swapaxes(1, 2)[layout.matrix[:, None], layout.free]
+    of_free = B.swapaxes(1, 2)[layout.matrix[:, None], layout.free]
     free_bounds = xp.concatenate([layout.free, n + layout.free], axis=1)
     slack = xp.concatenate(
         [
-            room - _product(columns.swapaxes(1, 2), moving),
+            room - _product(of_free.swapaxes(1, 2), moving),
             as_maps(pick(bound_limits, free_bounds)) + xp.concatenate([moving, -moving], axis=1),
         ],
         axis=1,
@@ -158,7 +164,7 @@ def express(
     """The coefficients of vectors in the normals of each basis, in the order of `slots`."""
     layout, inverse = bases
     xp = namespace(B, vectors)
-    on_free = xp.take_along_axis(vectors, layout.free[:, None, :], axis=2)
+    on_free = columns(vectors, layout.free)
     of_rows = _product(xp.where((layout.row >= 0)[:, None, :], on_free, 0), inverse)
     rest = vectors - _product(of_rows, B[layout.matrix[:, None], layout.row])
     return xp.concatenate([of_rows, rest * layout.side[:, None, :]], axis=2)
@@ -224,6 +230,14 @@ def dual_pivots(
     most = xp.minimum(xp.where(next_level < -tolerances.TIE, limit, 1).min(1), 1)
     free_edge = ((main <= tolerances.TIE) & (constraint >= 0)).any(1)
     return Pivots(leaving, free_edge, xp.stack([least, most], axis=1))
+
+
+def columns(matrices: Float[Array, "bases k n"], chosen: Int[Array, "bases j"]) -> Array:
+    """Some columns of each basis's matrix."""
+    xp = namespace(matrices, chosen)
+    if xp is np:  # which is much faster than `take_along_axis`
+        return pick(matrices.swapaxes(1, 2), chosen).swapaxes(1, 2)
+    return xp.take_along_axis(matrices, chosen[:, None, :], axis=2)
 
 
 def _times(B: Matrices, matrix: Int[Array, " bases"], y: Float[Array, "bases n k"]) -> Array:

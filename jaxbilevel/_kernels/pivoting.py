@@ -5,6 +5,8 @@ then `y ≤ upper`. A basis is n active constraints. The steps take JAX or NumPy
 that the host can run a batch too small to repay compilation.
 """
 
+from __future__ import annotations
+
 import enum
 import functools
 from collections.abc import Callable

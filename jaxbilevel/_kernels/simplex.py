@@ -5,6 +5,8 @@ residuals: a lane that fails its check says that it did not converge. In float32
 of a larger basis drifts, so there a round is short, and ends with a new inverse if one is needed.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

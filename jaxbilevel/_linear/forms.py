@@ -45,6 +45,8 @@ class Forms(NamedTuple):
         """After the substitution `x = x_map(u)`."""
         if not self.size:
             return Forms(self.of_y, np.zeros((1, 0, x_map.shape[1])))
+        if not np.count_nonzero(self.of_x):
+            return Forms(self.of_y, np.zeros((*self.of_x.shape[:2], x_map.shape[1])))
         return Forms(self.of_y, affine.compose(self.of_x, x_map))
 
     def with_y(self, y: "Forms") -> "Forms":

@@ -7,6 +7,7 @@ used, since `np.longdouble` is no wider on some platforms.
 """
 
 import functools
+import math
 
 import numpy as np
 from jaxtyping import Float
@@ -72,6 +73,8 @@ def _leading(
 def _product(matrix: Matrix, v: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch m"]:
     if matrix.ndim > 2:
         return np.einsum("...mn,...n->...m", matrix, v)
-    flat = v.reshape(int(np.prod(v.shape[:-1])), v.shape[-1])
+    if v.ndim == 2 and isinstance(matrix, np.ndarray):
+        return v @ matrix.T
+    flat = v.reshape(math.prod(v.shape[:-1]), v.shape[-1])
     product = (matrix @ flat.T).T if is_sparse(matrix) else flat @ matrix.T
     return product.reshape(*v.shape[:-1], matrix.shape[0])

@@ -86,10 +86,11 @@ def cost_sizes(costs: Float[Array, "*batch n"]) -> Float[Array, "*batch 1"]:
     digits to spare.
     """
     xp = namespace(costs)
-    largest = abs(costs).max(-1, keepdims=True)
+    sizes = abs(costs)
+    largest = sizes.max(-1, keepdims=True)
     if costs.dtype == np.float64:
-        smallest = xp.where(costs != 0, abs(costs), largest).min(-1, keepdims=True)
-        largest = xp.clip(_COST_SPREAD * smallest, largest / _COST_SPREAD, largest)
+        smallest = xp.where(costs != 0, sizes, largest).min(-1, keepdims=True)
+        largest = xp.minimum(xp.maximum(_COST_SPREAD * smallest, largest / _COST_SPREAD), largest)
     return xp.where(largest > 0, largest, 1)
 
 

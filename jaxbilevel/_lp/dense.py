@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -19,6 +18,7 @@ from jaxbilevel._runtime.devices import run_blocks
 _EAGER_ENTRIES = 1 << 19
 _GATHERED_ENTRIES = 1 << 23
 _FEW_PROGRAMS = 12
+_SMALL_TABLEAU = 4000
 STATUS_OF = {
     highs.Verdict.OPTIMAL: ResponseStatus.OPTIMAL,
     highs.Verdict.INFEASIBLE: ResponseStatus.INFEASIBLE,
@@ -50,7 +50,7 @@ class DenseEngine:
             rows = self._matrices[0 if count == 1 else lanes.matrix[part]]
             lp = Programs(rows, lanes.rhs[part], lanes.costs[part, 0], lanes.costs[part, 1:])
             parts.append(run_simplex(lp, lanes.size[part], compiled=compiled))
-        return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
+        return _joined(parts)
 
 
 def _worth_compiling(lanes: float, m: int, n: int) -> bool:
@@ -79,7 +79,7 @@ def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) 
             dual_simplex(_lanes(lp, part), size[part], pivot_loop=_pivot_eagerly)[0]
             for part in slices(max(lanes, 1), step)
         ]
-    return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
+    return _joined(parts)
 
 
 def optimise(
@@ -143,19 +143,28 @@ def _simplex_kernel(shared: Any, lanes: Any) -> Vertices:
     return map_chunks(solve, lanes, lanes_per_chunk(*rows.shape[-2:]))
 
 
+def _joined(parts: list[Vertices]) -> Vertices:
+    if len(parts) == 1:
+        return parts[0]
+    return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 def _lanes(lp: Programs, index: Any) -> Programs:
     rows, ties = (array[index] if array.ndim == 3 else array for array in (lp.rows, lp.tie_costs))
     return Programs(rows, lp.rhs[index], lp.cost[index], ties)
 
 
 def _pivot_eagerly(lp: Programs, tableau: Tableau, max_steps: int) -> Tableau:
-    """Pivot until every lane is idle, dropping the idle ones whenever they are half."""
-    while 2 * tableau.active.sum() > len(tableau.active):
+    """Pivot until every lane is idle, and drop the idle ones whenever they are half."""
+    lanes = len(tableau.active)
+    # In a small batch, dropping lanes costs more than it saves.
+    few = 0 if tableau.edges.size + tableau.violation.size <= _SMALL_TABLEAU else lanes // 2
+    while np.count_nonzero(tableau.active) > few:
         check_time()
         tableau = pivot(lp, tableau, max_steps)
-    busy = np.flatnonzero(tableau.active)
+    (busy,) = tableau.active.nonzero()
     if len(busy):
-        rest = jax.tree.map(lambda array: array[busy], tableau)
+        rest = Tableau(*(array[busy] for array in tableau))
         for whole, part in zip(
             tableau, _pivot_eagerly(_lanes(lp, busy), rest, max_steps), strict=True
         ):

@@ -121,7 +121,8 @@ class Model:
         highs.setOptionValue("dual_feasibility_tolerance", tolerances.FEASIBILITY)
         highs.setOptionValue("small_matrix_value", tolerances.ZERO)
         highs.addVars(n, _filled(lower, n), _filled(upper, n))
-        self.add_rows(rows, row_upper, row_lower)
+        if rows.shape[0]:
+            self.add_rows(rows, row_upper, row_lower)
         if integer is not None and is_mip:
             highs.setOptionValue("mip_rel_gap", 0.0)
             highs.setOptionValue("mip_abs_gap", 0.0)  # the default fakes a proof on small values

@@ -269,7 +269,7 @@ class _Run:
         self, points: Float[np.ndarray, "points dimension"]
     ) -> Float[np.ndarray, "points nx"]:
         """With the variable that an instance keeps for a leader that has no choice."""
-        return np.pad(points.clip(-1, 1), ((0, 0), (0, self.task.instance.nx - points.shape[1])))
+        return points.clip(-1, 1) if points.shape[1] else np.zeros((len(points), 1))
 
     def _looks_affine(self) -> bool:
         """Test the user's promise in a few chambers, and warn if the function breaks it."""

@@ -115,6 +115,18 @@ def descend(batch: Batch, owner: Owners, points: Points, max_steps: int) -> None
         _descend(batch, owner[part][feasible], found.bases[feasible], max_steps)
 
 
+def descend_from_first_points(batch: Batch, max_steps: int) -> None:
+    """`descend` from each task's first point, without solving again what has been solved there."""
+    tasks = batch.tasks
+    owner = np.arange(len(tasks))
+    if all(batch.layout in task.first_bases for task in tasks):
+        bases = np.stack([task.first_bases[batch.layout] for task in tasks])
+        for part in _parts(batch, len(owner)):
+            _descend(batch, owner[part], bases[part], max_steps)
+    else:
+        descend(batch, owner, np.stack([task.first_x for task in tasks]), max_steps)
+
+
 def _noise(values: Values) -> Values:
     return tolerances.FEASIBILITY * (1 + abs(values))
 

@@ -47,15 +47,18 @@ def is_traced(tree: PyTree) -> bool:
 def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if there is any JAX array, else NumPy, which needs no compilation."""
     for tree in trees:
-        if type(tree) is not np.ndarray:
-            for leaf in _leaves_of(tree):
-                if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
-                    return jnp
+        # The eager simplex asks at every step, so its arrays and tuples go the fast way.
+        if type(tree) is np.ndarray or tree is None:
+            continue
+        if isinstance(tree, tuple):
+            if namespace(*tree) is jnp:
+                return jnp
+        elif any(isinstance(leaf, jax.Array) for leaf in _leaves_of(tree)):
+            return jnp
     return np
 
 
 def _leaves_of(tree: PyTree) -> list[Array]:
-    # The eager simplex asks for the namespace of its tuples at every step, so they go the fast way.
     return tree._dense_arrays() if hasattr(tree, "_dense_arrays") else jax.tree.leaves(tree)
 
 

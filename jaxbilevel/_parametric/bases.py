@@ -103,7 +103,7 @@ class Bases:
         """The constraint that each wall of a region stands for."""
         m, n = self.family.m, self.family.n
         free = self._layout.free[self._factor[self.first]]
-        rows = np.broadcast_to(np.arange(m, dtype=np.int32), (len(free), m))
+        rows = np.arange(m, dtype=np.int32)[None].repeat(len(free), axis=0)
         return np.concatenate([rows, m + free, m + n + free], axis=1)
 
     @property
@@ -128,7 +128,7 @@ class Bases:
         """The products of some vectors with each chosen basis's vertex, as maps of x."""
         region = self.region[index]
         free = self._layout.free[self._factor[index]]
-        on_free = np.take_along_axis(vectors, free[:, None], axis=2)
+        on_free = kernels.columns(vectors, free)
         maps = on_free @ self.regions.moving[region, :, :-1]
         maps[..., -1] += np.einsum("bkn,bn->bk", vectors, self.regions.held[region, :, 0])
         return maps
@@ -164,7 +164,7 @@ class Bases:
         basis = self.basis[index]
         slot = np.where(basis < m, np.arange(n), factored.inverse.shape[1] + (basis - m) % n)
         coefficients = kernels.express(self.family.B, factored, vectors)
-        return np.take_along_axis(coefficients, slot[:, None], axis=2)
+        return kernels.columns(coefficients, slot)
 
     def rates(self, constraints: Int[np.ndarray, "bases k"]) -> Float[np.ndarray, "bases k n"]:
         """How fast leaving each active constraint mends each of these."""
@@ -254,4 +254,6 @@ def cross_walls(
 
 def _distinct(keys: UInt[np.ndarray, " n"]) -> tuple[Int[np.ndarray, " k"], Int[np.ndarray, " n"]]:
     """The first of each group of equal keys, and the group of each."""
+    if len(keys) == 1:
+        return np.zeros(1, int), np.zeros(1, int)
     return np.unique(keys, return_index=True, return_inverse=True)[1:]

@@ -60,7 +60,7 @@ def _answers(calls: list[Call]) -> list:
         columns = zip(*(calls[i].arguments for i in group), strict=True)
         found: Sequence[Arrays | BilevelError]
         try:
-            found = list(zip(*calls[group[0]].function(*map(np.stack, columns)), strict=True))
+            found = list(zip(*calls[group[0]].function(*map(np.array, columns)), strict=True))
         except BilevelError as error:
             # Only the call that is to blame should fail.
             found = [error] if len(group) == 1 else [_answers([calls[i]])[0] for i in group]

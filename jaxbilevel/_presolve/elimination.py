@@ -75,8 +75,7 @@ def _tightened(
     constant: Float[np.ndarray, "#scenarios k"],
 ) -> Float[np.ndarray, "#scenarios n 2"]:
     """The bounds together with `factor · variable + constant ≤ 0`."""
-    scenarios = max(len(bounds), len(constant))
-    low, high = np.broadcast_to(bounds, (scenarios, *bounds.shape[1:])).T.copy()
+    low, high = bounds.T.repeat(len(constant) if len(bounds) == 1 else 1, axis=2)
     limit = (-constant / factor).T
     np.maximum.at(low, variable[factor < 0], limit[factor < 0])
     np.minimum.at(high, variable[factor > 0], limit[factor > 0])
@@ -84,13 +83,13 @@ def _tightened(
     rounding = tolerances.FEASIBILITY + tolerances.SNAP * abs(low[crossed])
     if (low[crossed] - high[crossed] > rounding).any():
         raise infeasible()
-    return np.stack([np.minimum(low, high), high]).T
+    return np.array([np.minimum(low, high), high]).T
 
 
 def block_without_equalities(block: Block) -> tuple[Block, Float[np.ndarray, "equalities nx+1"]]:
     """The block, and what its equalities ask of x alone, in all scenarios."""
     width = block.rows.of_x.shape[2]
-    low, high = np.moveaxis(block.bounds, 2, 0)
+    low, high = block.bounds.transpose(2, 0, 1)
     fixed = (low == high).all(0)
     if block.is_sparse or not (block.equalities.size or fixed.any()):
         return block, np.zeros((0, width))

@@ -39,8 +39,9 @@ class Instance:
     only where that costs nothing."""
     widths: Float[np.ndarray, " nx"]
     """Half the range of each leader variable, in the units in which the data have size one."""
-    unit_loss: float
-    """What moving every variable by one such unit can change in the loss."""
+    unit_loss: float | None
+    """What moving every variable by one such unit can change in the loss. The presolve finds it
+    only if a width is beyond `tolerances.WIDEST_LEADER`."""
 
     @property
     def nx(self) -> int:
@@ -110,12 +111,19 @@ class Instance:
 
     def decision(self, x: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " user_nx"]:
         """A point in the user's variables, exactly on the bounds and integers that it is at."""
-        problem = self.problem
+        low, high = self.problem.x_bounds.T
         x = self.user_x(x)
-        noise = tolerances.SNAP * abs(self.x_map[:, :-1]).sum(1) + 4 * np.spacing(abs(x))
-        for target in (x.round(), *problem.x_bounds.T):
-            x = np.where(abs(x - target) <= noise, target, x)
-        return np.where(problem.x_integer, x.round(), x.clip(*problem.x_bounds.T)) + 0.0
+        noise = self._x_noise + 4 * np.spacing(abs(x))
+        for target in (np.rint(x), low, high):
+            np.copyto(x, target, where=abs(x - target) <= noise)
+        inside = np.minimum(np.maximum(x, low), high)
+        if any(self.problem.x_integer):
+            inside = np.where(self.problem.x_integer, np.rint(x), inside)
+        return inside + 0.0
+
+    @functools.cached_property
+    def _x_noise(self) -> Float[np.ndarray, " user_nx"]:
+        return tolerances.SNAP * abs(self.x_map[:, :-1]).sum(1)
 
     def user_y(
         self, x: Float[np.ndarray, " nx"], answers: list[Float[np.ndarray, "scenarios n"]]

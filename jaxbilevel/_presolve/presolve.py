@@ -8,6 +8,9 @@
 4. Stretch the smallest box around the set over [−1, 1]ⁿ.
 """
 
+from __future__ import annotations
+
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -75,18 +78,21 @@ def _steps(
         system = without_equalities(system)
         probe = _Probe(system, _loss(problem, sample, system))
         nx = system.nx
-        status, points = yield from probe.minimise(np.vstack([np.eye(nx), -np.eye(nx)]))
+        axes = np.eye(nx)
+        status, points = yield from probe.minimise(np.concatenate([axes, -axes]))
         if status.any():
             raise _open_set(problem, system, (status[:nx] | status[nx:]) != 0)
         low = points[:nx].diagonal()
         high = points[nx:].diagonal()
         if x_shift is None and nx:
             # Rows, too, can hold x far from zero, which only shows now.
-            reached = affine.apply(system.leader.to_user, points) - origin
-            further = scaling.far_shift(np.column_stack([reached.min(0), reached.max(0)]))
-            further[np.delete(np.arange(problem.nx), system.leader.variables)] = 0
+            kept = system.leader.variables
+            reached = affine.apply(system.leader.to_user[kept], points) - origin[kept]
+            further = scaling.far_shift(np.array([reached.min(0), reached.max(0)]).T)
             if abs(further).max() > 1:
-                return (yield from _steps(problem, sample, origin + further))
+                x_shift = origin.copy()
+                x_shift[kept] += further
+                return (yield from _steps(problem, sample, x_shift))
         hidden = yield from _hidden_equalities(probe, low, high, points)
         if not len(hidden):
             return _in_box(problem, sample, system, low, high, probe)
@@ -177,7 +183,7 @@ def _hidden_equalities(
             if len(narrow) >= explored:
                 break
         if not len(narrow):
-            break
+            return np.zeros((0, nx + 1))
     normals = np.where(abs(narrow) > tolerances.ZERO, narrow, 0) / half
     return np.column_stack([normals, -normals @ probe.points.mean(0)])
 
@@ -211,27 +217,20 @@ def _in_box(
     nx = system.nx
     middle = (high + low) / 2
     half = (high - low) / 2
-    # How far the loss can move if each variable does by one of the units that the scaling found.
-    unit_loss = abs(problem.d_x @ system.leader.to_user[:, :-1]).sum() + sum(
-        abs(sample.d_y[:, block.variables] @ block.to_user.of_y).max(0).sum()
-        + abs(abs(sample.d_y[:, block.variables]).max(0) @ block.to_user.of_x[..., :-1])
-        .max(0)
-        .sum()
-        for block in system.blocks
-    )
+    is_too_wide = half.max(initial=0) > tolerances.WIDEST_LEADER
+    unit_loss = _unit_loss(problem, sample, system) if is_too_wide else None
     # A leader with no choice left keeps one variable that has no effect.
     x_map = np.zeros((nx, max(nx, 1) + 1))
-    x_map[np.arange(nx), np.arange(nx)] = half
+    np.fill_diagonal(x_map, half)
     x_map[:, -1] = middle
-    box = np.tile([-1.0, 1.0], (max(nx, 1), 1))
+    box = np.full((max(nx, 1), 2), (-1.0, 1.0))
     blocks = tuple(scaling.stretched(block, half) for block in system.blocks)
     system = System(system.leader, blocks).with_x(x_map, system.leader.variables, box).normalised()
 
     def in_box(x: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " max(nx,1)"]:
         return ((x - middle) / half).clip(-1, 1) if nx else np.zeros(1)
 
-    mix = 2 + np.sin(7 * affine.generic_vector(len(probe.points)))
-    interior = in_box(mix / mix.sum() @ probe.points)
+    interior = in_box(_generic_shares(len(probe.points)) @ probe.points)
     high_point_x, high_point_value = probe.high_point or (None, None)
     return Instance(
         problem=problem,
@@ -241,5 +240,21 @@ def _in_box(
         high_point_x=None if high_point_x is None else in_box(high_point_x),
         high_point_value=high_point_value,
         widths=half if nx else np.ones(1),
-        unit_loss=float(unit_loss),
+        unit_loss=unit_loss,
     )
+
+
+def _unit_loss(problem: Problem, sample: Sample, system: System) -> float:
+    """How far the loss can move if each variable does by one of the scaling's units."""
+    loss = abs(problem.d_x @ system.leader.to_user[:, :-1]).sum()
+    for block in system.blocks:
+        d_y = sample.d_y[:, block.variables]
+        loss += abs(d_y @ block.to_user.of_y).max(0).sum()
+        loss += abs(abs(d_y).max(0) @ block.to_user.of_x[..., :-1]).max(0).sum()
+    return float(loss)
+
+
+@functools.lru_cache(maxsize=64)
+def _generic_shares(count: int) -> Float[np.ndarray, " count"]:
+    mix = 2 + np.sin(7 * affine.generic_vector(count))
+    return mix / mix.sum()

@@ -73,7 +73,7 @@ def scaled(system: System) -> Steps[System]:
         votes[used] += weight
         blocks.append(block.with_y_moved(scale[len(used) :]))
     x_scale = 2 ** np.round(octaves / votes)
-    return System(system.leader, tuple(blocks)).with_x_moved(x_scale, np.zeros(nx)).normalised()
+    return System(system.leader, tuple(blocks)).with_x_scaled(x_scale).normalised()
 
 
 def stretched(block: Block, half: Float[np.ndarray, " nx"]) -> Block:

@@ -45,6 +45,13 @@ class Block(NamedTuple):
         to_user, rows, equalities, coupling = (forms.with_x(x_map) for forms in self[1:-1])
         return Block(self.variables, to_user, rows, equalities, coupling, self.bounds)
 
+    def with_maps_times(self, factors: Float[np.ndarray, " nx+1"]) -> "Block":
+        """With a factor on each column of the maps of x."""
+        to_user, rows, equalities, coupling = (
+            Forms(forms.of_y, forms.of_x * factors) for forms in self[1:-1]
+        )
+        return Block(self.variables, to_user, rows, equalities, coupling, self.bounds)
+
     def with_y_moved(
         self, scale: Float[np.ndarray, " n"], shift: Float[np.ndarray, " n"] | None = None
     ) -> "Block":
@@ -107,6 +114,14 @@ class System(NamedTuple):
         x_map[:, -1] = shift
         bounds = (self.leader.bounds - shift[:, None]) / scale[:, None]
         return self.with_x(x_map, self.leader.variables, bounds)
+
+    def with_x_scaled(self, scale: Float[np.ndarray, " nx"]) -> "System":
+        """After the substitution `x = scale · u`, in which no terms can cancel."""
+        factors = np.append(scale, 1)
+        to_user, rows, equalities = (maps * factors for maps in self.leader[1:-1])
+        bounds = self.leader.bounds / scale[:, None]
+        leader = Leader(self.leader.variables, to_user, rows, equalities, bounds)
+        return System(leader, tuple(block.with_maps_times(factors) for block in self.blocks))
 
     def normalised(self) -> "System":
         """With constraints of length one."""

@@ -201,6 +201,8 @@ def _first_points(tasks: list[Task]) -> dict[Task, BilevelError]:
         points[outside] = [tasks[i].instance.interior for i in owner[outside]]
         found = batch.evaluate(owner, points)
     batch.offer(owner, points, found)
+    for i in np.flatnonzero(np.isfinite(found.relaxed)):
+        tasks[i].first_bases[batch.layout] = found.bases[i]
     errors: dict[Task, BilevelError] = {}
     for i in np.flatnonzero(found.status.any((1, 2))):
         task = tasks[i]

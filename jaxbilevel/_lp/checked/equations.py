@@ -119,13 +119,14 @@ def slacks(
 ) -> Float[np.ndarray, "lanes m+2*n"]:
     """`rhs − G y`, in extended precision."""
     m = rows.matrix.shape[-2]
-    return np.hstack([rows.residual(rhs[:, :m], y), rhs[:, m:] + np.hstack([y, -y])])
+    of_bounds = rhs[:, m:] + np.concatenate([y, -y], axis=1)
+    return np.concatenate([rows.residual(rhs[:, :m], y), of_bounds], axis=1)
 
 
 def row_terms(rows: SplitMatrix, y: Vectors) -> Float[np.ndarray, "lanes m+2*n"]:
     """`|G| |y|`."""
     size = abs(y)
-    return np.hstack([rows.terms(size), size, size])
+    return np.concatenate([rows.terms(size), size, size], axis=1)
 
 
 def normals(

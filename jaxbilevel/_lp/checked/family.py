@@ -125,7 +125,7 @@ def _solve_group(
         at_columns = (scenario[:, None], columns)
         row_factor = np.where(is_negated, -1, 1) * row_scale[rows]
         unit = column_scale[columns]
-        lower, upper = np.moveaxis(family.bounds[at_columns], -1, 0)
+        lower, upper = family.bounds[at_columns].transpose(2, 0, 1)
         costs = family.costs[scenario[:, None], :, columns].swapaxes(1, 2)
         batch = Batch(
             group.matrices,

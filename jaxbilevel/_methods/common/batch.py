@@ -75,6 +75,8 @@ class Batch(Families):
         self.plain = not first.features - {"polyhedra"}
         """Whether the objective is the mean, and x is free of coupling rows and integrality."""
         self.watches_ties = "coupling" in first.features and not first.ties_matter
+        self.layout = self.n_scenarios, tuple((family.m, family.n) for family in self.families)
+        """A task's bases read the same in all batches with one layout."""
         self._points_solved = 0
 
     @property
@@ -110,7 +112,7 @@ class Batch(Families):
         count = len(points)
         self._points_solved += count
         expected = max(expected, self._points_solved)
-        losses = np.tile(values_at(self.own_loss[owner, None], points), self.n_scenarios)
+        losses = values_at(self.own_loss[owner, None], points).repeat(self.n_scenarios, axis=1)
         status = np.zeros((count, self.n_programs, self.n_scenarios), np.int32)
         excess = np.zeros(count)
         holds = np.ones(count, bool)
@@ -170,6 +172,8 @@ class Batch(Families):
         )
 
     def _is_integral(self, points: Float[np.ndarray, "points nx"]) -> Bool[np.ndarray, " points"]:
+        if self.plain:
+            return np.ones(len(points), bool)
         maps = self.tasks[0].instance.integer_maps
         whole = apply(maps, points)
         noise = tolerances.FEASIBILITY + tolerances.SNAP * abs(maps).sum(1)
@@ -179,18 +183,25 @@ class Batch(Families):
         self, owner: Owners, points: Float[np.ndarray, "points nx"], found: Evaluation
     ) -> None:
         """Hand each task the best of its points, if that improves on what it has."""
-        best = least_of_each(owner, found.values)
-        answers = list(self.by_family(found.answers))
-        for i in best:
+        for i in least_of_each(owner, found.values):
             task = self.tasks[owner[i]]
             if found.values[i] < task.monitor.value:
-                of_program = {
-                    program: y
-                    for members, own in zip(self.members, answers, strict=True)
-                    for program, y in zip(members, np.split(own[i], len(members)), strict=True)
-                }
-                y = task.instance.user_y(points[i], [of_program[k] for k in range(self.n_programs)])
+                # Tasks that are solved together are confirmed together, which takes no guess.
+                y = self._user_y(points[i], found.answers[i]) if len(self.tasks) == 1 else None
                 task.monitor.offer(task.instance.decision(points[i]), found.values[i], y)
+
+    def _user_y(
+        self, x: Float[np.ndarray, " nx"], answers: Float[np.ndarray, " entries"]
+    ) -> Float[np.ndarray, "scenarios user_ny"]:
+        """The answers of the only task at one point, in the user's variables."""
+        of_program = {
+            program: y
+            for members, own in zip(self.members, self.by_family(answers[None]), strict=True)
+            for program, y in zip(
+                members, own.reshape(len(members), self.n_scenarios, -1), strict=True
+            )
+        }
+        return self.tasks[0].instance.user_y(x, [of_program[k] for k in range(self.n_programs)])
 
     def offer_if_better(
         self,
@@ -253,4 +264,6 @@ def flattened_rows(
 def least_of_each(owner: Owners, values: Float[np.ndarray, " points"]) -> Int[np.ndarray, " tasks"]:
     """The place of the least value of each task that has any."""
     order = np.lexsort((values, owner))
-    return order[np.unique(owner[order], return_index=True)[1]]
+    is_first = np.ones(len(order), bool)
+    is_first[1:] = owner[order[1:]] != owner[order[:-1]]
+    return order[is_first]

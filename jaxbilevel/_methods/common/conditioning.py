@@ -23,8 +23,8 @@ def doubts(task: Task, value: float) -> list[str]:
     least_optimum = abs(min(max(0, task.monitor.bound), value))  # in magnitude
     negligible = tolerances.GAP * max(1, least_optimum)
     found = []
-    widest = instance.widths.argmax()
-    if instance.widths[widest] > tolerances.WIDEST_LEADER and instance.unit_loss > negligible:
+    if instance.unit_loss is not None and instance.unit_loss > negligible:
+        widest = instance.widths.argmax()
         name = instance.problem.x_names[instance.system.leader.variables[widest]]
         found.append(
             f"The range of {name} is {2 * instance.widths[widest]:.0e} times the size of the other "

@@ -82,6 +82,10 @@ class Task:
     ties_matter: bool = False
     """Whether a tie of the follower has been seen to change a coupling row. Heeding that takes
     larger programs, so a method starts without, and is run again if it meets one."""
+    first_bases: dict[Hashable, Int[np.ndarray, " entries"]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
+    """The optimal bases at the first feasible point, under the `Batch.layout` that numbers them."""
 
     @property
     def monitor(self) -> Monitor:

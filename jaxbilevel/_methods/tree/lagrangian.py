@@ -11,6 +11,8 @@ cannot falsify it. A certificate also holds for any multipliers and in any part 
 need not be solved again. `polyak` and `hull` are two ways to find good multipliers.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
