@@ -115,7 +115,7 @@ def inequalities(
     identity = np.eye(problem.nx + problem.ny)
     low, high = np.vstack([problem.x_bounds, problem.y_bounds]).T
     follower_normals = np.hstack([problem.A, problem.B])
-    leader_normals = np.pad(problem.A_leader, ((0, 0), (0, problem.ny)))
+    leader_normals = np.hstack([problem.A_leader, np.zeros((len(problem.b_leader), problem.ny))])
     leader_limits = np.where(is_coupling(problem), np.inf, problem.b_leader)
     normals = np.vstack([follower_normals, leader_normals, -identity, identity])
     limits = np.concatenate([problem.b, leader_limits, -low, high])

@@ -187,8 +187,10 @@ def normals(
     m, n = B.shape[1:]
     bound = (constraints - m)[..., None] - xp.arange(n, dtype=constraints.dtype)[None, None]
     of_bound = (bound == n).astype(B.dtype) - (bound == 0).astype(B.dtype)
-    is_row = ((constraints >= 0) & (constraints < m))[..., None]
-    return xp.where(is_row, B[matrix[:, None], xp.clip(constraints, 0, m - 1)], of_bound)
+    is_row = (constraints >= 0) & (constraints < m)
+    return xp.where(
+        is_row[..., None], B[matrix[:, None], xp.where(is_row, constraints, 0)], of_bound
+    )
 
 
 def can_pivot(rates: Float[Array, "k choices *more"]) -> Bool[Array, "k choices *more"]:

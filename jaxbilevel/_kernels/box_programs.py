@@ -4,6 +4,8 @@ With a handful of variables only the lanes are worth vectorising, so here they a
 The box makes every start dual feasible, and the certificates make tie-breaking unnecessary.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

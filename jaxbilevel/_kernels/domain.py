@@ -1,5 +1,7 @@
 """The leader's constraints that hold no follower variable, and the test of points against them."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import NamedTuple

@@ -10,6 +10,8 @@ for a variable near 1e6. Each independent block is then scaled by itself. What i
 prepared with NumPy in float64, whatever the precision of the kernel.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Collection
 from typing import NamedTuple

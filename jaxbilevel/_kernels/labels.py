@@ -1,5 +1,7 @@
 """Label tests: which of many polytopes hold a point. Each test is a product and a comparison."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 

@@ -7,6 +7,8 @@ With N the normals of a basis, the vertex and the multipliers solve
 and their derivatives are those of these two systems.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import NamedTuple

@@ -68,8 +68,8 @@ def generic_cost(
     """A cost with one optimum wherever there is a vertex: a generic mix of the inward normals."""
     xp = namespace(rows, rhs)
     m, n = rows.shape[-2:]
-    mix = _generic_weights(m + 2 * n).astype(rows.dtype)
-    mix = xp.where(xp.isfinite(rhs), xp.broadcast_to(mix, rhs.shape), 0)
+    mix = _generic_weights(m + 2 * n).astype(rows.dtype).reshape((1,) * (rhs.ndim - 1) + (-1,))
+    mix = xp.where(xp.isfinite(rhs), mix, 0)
     return unit_max(mix[..., m : m + n] - mix[..., m + n :] - (mix[..., :m, None] * rows).sum(-2))
 
 
@@ -86,7 +86,9 @@ def lexicographic_sign(levels: Float[Array, "lanes levels n"]) -> Float[Array, "
 def all_costs(lp: Programs) -> Float[Array, "lanes levels n"]:
     """The cost, then the tie costs, of every lane."""
     xp = namespace(lp)
-    ties = xp.broadcast_to(lp.tie_costs, (len(lp.cost), *lp.tie_costs.shape[-2:]))
+    ties = lp.tie_costs
+    if ties.shape[:-2] != lp.cost.shape[:1]:
+        ties = xp.broadcast_to(ties, (len(lp.cost), *ties.shape[-2:]))
     return xp.concatenate([lp.cost[:, None], ties], axis=1)
 
 

@@ -5,6 +5,8 @@ when its residual grows. A rate too small to pivot on may be real, and then leav
 the wrong sign. A primal pivot mends that.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import Bool, Float
 

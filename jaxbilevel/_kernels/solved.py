@@ -8,6 +8,8 @@ The optimistic LP joins the blocks that a row touches. If that makes it much lar
 first solved apart, and together only at points where ties could mend a row that this breaks.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple, TypeAlias
 

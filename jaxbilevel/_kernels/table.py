@@ -1,5 +1,7 @@
 """The leader's outcomes from a table of pieces: no LP is solved."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator
 

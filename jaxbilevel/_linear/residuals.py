@@ -34,6 +34,8 @@ class SplitMatrix:
         self, b: Float[np.ndarray, "*batch m"], v: Float[np.ndarray, "*batch n"]
     ) -> Float[np.ndarray, "*batch m"]:
         """`b − M v`."""
+        if not self.matrix.shape[-2]:
+            return b - _product(self.matrix, v)
         leading, rest = self._parts
         v_leading = _leading(v, abs(v).max(-1, keepdims=True, initial=0), self._bits)
         small = _product(leading, v - v_leading) + _product(rest, v)

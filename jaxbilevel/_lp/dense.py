@@ -93,7 +93,7 @@ def optimise(
     """
     programs, per_program, n = costs.shape
     m = rows.shape[1]
-    status = np.full((programs, per_program), ResponseStatus.NOT_CONVERGED)
+    status = np.full((programs, per_program), ResponseStatus.NOT_CONVERGED.value)
     point: np.ndarray = np.zeros(costs.shape)
     multipliers: np.ndarray = np.zeros((programs, per_program, m))
     if programs > _FEW_PROGRAMS and n <= 40:
@@ -105,9 +105,10 @@ def optimise(
         every = np.zeros(each_rhs.shape)
         np.put_along_axis(every, found.basis, found.duals * cost_sizes(flat), axis=1)
         multipliers = every[:, :m].reshape(multipliers.shape)
-    for p in np.flatnonzero((status == ResponseStatus.NOT_CONVERGED).any(1)):
+    is_open = status == ResponseStatus.NOT_CONVERGED.value
+    for p in np.flatnonzero(is_open.any(1)):
         model = highs_model(rows[p], rhs[p])
-        for k in np.flatnonzero(status[p] == ResponseStatus.NOT_CONVERGED):
+        for k in np.flatnonzero(is_open[p]):
             verdict, _, point[p, k], multipliers[p, k] = model.minimise(costs[p, k])
             status[p, k] = STATUS_OF[verdict]
     return Optima(status, point, multipliers)
