@@ -107,24 +107,18 @@ def search_from(batch: Batch, owner: Owners, points: Points, max_steps: int) -> 
         _descend(batch, owner[part][feasible], bases[feasible], max_steps)
 
 
-def descend(batch: Batch, owner: Owners, points: Points, max_steps: int) -> None:
-    """From the cell of each point, go from cell to cell while θ improves."""
-    for part in _parts(batch, len(owner)):
-        found = batch.evaluate(owner[part], points[part])
-        feasible = np.isfinite(found.relaxed)
-        _descend(batch, owner[part][feasible], found.bases[feasible], max_steps)
-
-
-def descend_from_first_points(batch: Batch, max_steps: int) -> None:
-    """`descend` from each task's first point, without solving again what has been solved there."""
-    tasks = batch.tasks
-    owner = np.arange(len(tasks))
-    if all(batch.layout in task.first_bases for task in tasks):
-        bases = np.stack([task.first_bases[batch.layout] for task in tasks])
-        for part in _parts(batch, len(owner)):
-            _descend(batch, owner[part], bases[part], max_steps)
-    else:
-        descend(batch, owner, np.stack([task.first_x for task in tasks]), max_steps)
+def descend(batch: Batch, max_steps: int) -> None:
+    """From the cell of each task's first point, go from cell to cell while θ improves."""
+    for part in _parts(batch, len(batch.tasks)):
+        tasks = batch.tasks[part]
+        owner = np.arange(len(batch.tasks))[part]
+        if all(batch.layout in task.first_bases for task in tasks):
+            bases = np.stack([task.first_bases[batch.layout] for task in tasks])
+            _descend(batch, owner, bases, max_steps)
+        else:
+            found = batch.evaluate(owner, np.stack([task.first_x for task in tasks]))
+            feasible = np.isfinite(found.relaxed)
+            _descend(batch, owner[feasible], found.bases[feasible], max_steps)
 
 
 def _noise(values: Values) -> Values:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxbilevel._methods.common.batch import Batch
 from jaxbilevel._methods.common.high_point import secure_a_bound
 from jaxbilevel._methods.common.task import Method, Task
-from jaxbilevel._methods.local_search import LocalSearch, descend_from_first_points, search
+from jaxbilevel._methods.local_search import LocalSearch, descend, search
 from jaxbilevel._methods.tree.hull import HullBound
 from jaxbilevel._methods.tree.polyak import PolyakBound
 from jaxbilevel._methods.tree.search import Tree
@@ -102,7 +102,7 @@ class BranchAndBound(Method):
             task.monitor.details = self._blank_details(batch.nx)
             task.monitor.message = "More time would narrow the gap."
         if batch.nx > 1:
-            descend_from_first_points(batch, _FIRST_STEPS)
+            descend(batch, _FIRST_STEPS)
         if not all(task.monitor.proved(self.gap) for task in batch.tasks):
             bytes_per_piece = 150 * (batch.nx + 1) ** 2
             max_pieces = int(self.max_memory * 1e9 / bytes_per_piece)
