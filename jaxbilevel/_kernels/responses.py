@@ -1,7 +1,5 @@
 """The followers' answers at many points: into the lanes of each stack of blocks, and back."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax
