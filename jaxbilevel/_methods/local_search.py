@@ -107,12 +107,18 @@ def search_from(batch: Batch, owner: Owners, points: Points, max_steps: int) -> 
         _descend(batch, owner[part][feasible], bases[feasible], max_steps)
 
 
-def descend(batch: Batch, owner: Owners, points: Points, max_steps: int) -> None:
-    """From the cell of each point, go from cell to cell while θ improves."""
-    for part in _parts(batch, len(owner)):
-        found = batch.evaluate(owner[part], points[part])
-        feasible = np.isfinite(found.relaxed)
-        _descend(batch, owner[part][feasible], found.bases[feasible], max_steps)
+def descend(batch: Batch, max_steps: int) -> None:
+    """From the cell of each task's first point, go from cell to cell while θ improves."""
+    for part in _parts(batch, len(batch.tasks)):
+        tasks = batch.tasks[part]
+        owner = np.arange(len(batch.tasks))[part]
+        if all(batch.layout in task.first_bases for task in tasks):
+            bases = np.stack([task.first_bases[batch.layout] for task in tasks])
+            _descend(batch, owner, bases, max_steps)
+        else:
+            found = batch.evaluate(owner, np.stack([task.first_x for task in tasks]))
+            feasible = np.isfinite(found.relaxed)
+            _descend(batch, owner[feasible], found.bases[feasible], max_steps)
 
 
 def _noise(values: Values) -> Values:

@@ -1,16 +1,20 @@
 """Which ways to an answer a job takes.
 
-Every job first goes to its method, in floating point, on the leader's own set. A sample's job has
-more routes if that set is open, or if a method that seeks a proof has ended without one:
+A small sample's job whose numbers strain floats is first solved in rational arithmetic. Every other
+job goes to its method, in floating point, on the leader's own set. A sample's job has more routes
+if that set is open, or if a method that seeks a proof has ended without one:
 
-1. a small problem is solved in rational arithmetic, as it also is if its numbers strain floats;
+1. a small problem is solved in rational arithmetic;
 2. an open or very wide set is solved in trial boxes;
 3. a problem of moderate size that is still in doubt goes to the search by complementarity.
+
+A job with price terms has a route of its own, in `pricing`.
 """
 
 import dataclasses
 import functools
 import math
+import time
 from collections.abc import Sequence
 
 from jaxbilevel._methods.common.task import Job, Method, Task
@@ -21,31 +25,51 @@ from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.solution import Solution, Status
 from jaxbilevel._solving import rational
 from jaxbilevel._solving.box_check import unboxed_job, with_box_remarks
-from jaxbilevel._solving.running import Result, run_jobs
+from jaxbilevel._solving.confirmation import Ending
+from jaxbilevel._solving.running import Result, confirmed, run_jobs
 
 
 def solve_jobs(jobs: Sequence[Job], method: Method) -> dict[Job, Result]:
     """The result of each job."""
-    plain = [job for job in jobs if "prices" not in job.features]
-    results = run_jobs(plain, method, functools.partial(_is_too_wide, method))
+    floats_first = [
+        job for job in jobs if "prices" not in job.features and not _goes_exact_first(job, method)
+    ]
+    results = run_jobs(floats_first, method, functools.partial(_is_too_wide, method))
     interrupted = any(map(_was_interrupted, results.values()))
     for job in jobs:
-        if "prices" in job.features:
-            from jaxbilevel._solving.pricing import solve_priced
-
-            if len(jobs) > 1:
-                job.monitor.restart(1)
-            results[job] = solve_priced(job, method)
-        result = results[job]
-        if "prices" in job.features:
-            interrupted |= _was_interrupted(result)
-        elif method._takes_open_sets and isinstance(job.objective, Sample) and not interrupted:
-            result = _second_opinion(job, method, result, alone=len(jobs) == 1)
+        if interrupted:
+            result = results.get(job) or confirmed([Ending(job, Status.INTERRUPTED, None)])[0]
+        else:
+            result = _completed(job, method, results.get(job), alone=len(jobs) == 1)
             interrupted = _was_interrupted(result)
         unboxed = None if interrupted else unboxed_job(job, result)
         without = None if unboxed is None else solve_jobs([unboxed], BranchAndBound())[unboxed]
         results[job] = with_box_remarks(job, result, without)
     return results
+
+
+def _completed(job: Job, method: Method, result: Result | None, *, alone: bool) -> Result:
+    """The result after the routes that follow a run in floats, or take its place."""
+    if "prices" in job.features:
+        from jaxbilevel._solving.pricing import solve_priced
+
+        if not alone:
+            job.monitor.restart(1)
+        return solve_priced(job, method)
+    # Without a run in floats it stands as an open set does, and trial boxes are its fallback.
+    result = result or OpenSetError("The problem's numbers are too unlike in size.")
+    if method._takes_open_sets and isinstance(job.objective, Sample):
+        return _second_opinion(job, method, result, alone=alone)
+    return result
+
+
+def _goes_exact_first(job: Job, method: Method) -> bool:
+    return (
+        method._seeks_proof
+        and isinstance(job.objective, Sample)
+        and rational.strains_floats(job)
+        and rational.is_quick(job)
+    )
 
 
 def _is_too_wide(method: Method, task: Task) -> bool:
@@ -59,9 +83,7 @@ def _is_too_wide(method: Method, task: Task) -> bool:
 
 def _second_opinion(job: Job, method: Method, result: Result, *, alone: bool) -> Result:
     is_open = isinstance(result, OpenSetError)
-    failed = _in_doubt(result, method)
-    checks = method._seeks_proof and _is_an_answer(result) and rational.strains_floats(job)
-    if not (failed or checks):
+    if not _in_doubt(result, method):
         return result
     monitor = job.monitor
     if not alone:
@@ -71,8 +93,10 @@ def _second_opinion(job: Job, method: Method, result: Result, *, alone: bool) ->
 
     quick = method._seeks_proof and rational.is_quick(job)
     if quick:
-        result = rational.solve_by_complementarity(job, result, deadline, exact=True)
-    if failed and _in_doubt(result, method):
+        # Half of the time stays for floats, if those have had no turn.
+        until = (time.perf_counter() + deadline) / 2 if is_open else deadline
+        result = rational.solve_by_complementarity(job, result, until, exact=True)
+    if _in_doubt(result, method):
         from jaxbilevel._solving.trial_boxes import solve_in_trial_boxes
 
         result = solve_in_trial_boxes(job, method, result, deadline)
@@ -101,12 +125,6 @@ def _in_doubt(result: Result, method: Method) -> bool:
         and result.method == BranchAndBound._name
         and result.gap > getattr(method, "gap", tolerances.GAP)
     )
-
-
-def _is_an_answer(result: Result) -> bool:
-    if isinstance(result, Solution):
-        return result.status in (Status.OPTIMAL, Status.FEASIBLE)
-    return not isinstance(result, InputError)
 
 
 def _was_interrupted(result: Result) -> bool:

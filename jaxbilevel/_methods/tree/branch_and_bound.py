@@ -90,8 +90,7 @@ class BranchAndBound(Method):
             task.monitor.details = self._blank_details(batch.nx)
             task.monitor.message = "More time would narrow the gap."
         if batch.nx > 1:
-            starts = np.stack([task.first_x for task in batch.tasks])
-            descend(batch, np.arange(len(starts)), starts, _FIRST_STEPS)
+            descend(batch, _FIRST_STEPS)
         if not all(task.monitor.proved(self.gap) for task in batch.tasks):
             bytes_per_piece = 150 * (batch.nx + 1) ** 2
             max_pieces = int(self.max_memory * 1e9 / bytes_per_piece)
