@@ -1,4 +1,4 @@
-"""The terms by which a leader sets prices (`C`, `Q`) or is paid at the follower's (`d_price`, `R`)."""
+"""The terms by which a leader sets prices (`C`, `Q`) or is paid at them (`d_price`, `R`)."""
 
 from jaxbilevel._model.errors import InputError
 from jaxbilevel._model.problem import PRICE_FIELDS, Problem, stored
