@@ -112,6 +112,7 @@ class Model:
         presolve: bool = False,
         integer: Bool[np.ndarray, " n"] | None = None,
         integrality: float = tolerances.INTEGRALITY,
+        feasibility: float = tolerances.FEASIBILITY,
     ) -> None:
         self._n = n = rows.shape[1]
         self._columns = np.arange(n, dtype=np.int32)
@@ -124,7 +125,7 @@ class Model:
             "threads": 1,
         }
         self._set_options(self._options)
-        highs.setOptionValue("primal_feasibility_tolerance", tolerances.FEASIBILITY)
+        highs.setOptionValue("primal_feasibility_tolerance", feasibility)
         highs.setOptionValue("dual_feasibility_tolerance", tolerances.FEASIBILITY)
         highs.setOptionValue("small_matrix_value", tolerances.ZERO)
         highs.addVars(n, _filled(lower, n), _filled(upper, n))

@@ -141,6 +141,9 @@ VIOLATED_CUT = 1e-6
 WIDEST_ENTRY = 1e10
 """An LP or MIP over the follower's dual that has a larger coefficient gives no bound."""
 
+NODE_FEASIBILITY = 1e-7
+"""The LP of a node that is nearly flat may miss a row by this much, which only lowers its bound."""
+
 WIDEST_FACTOR = 1e6
 """A larger bound on a factor of a product is left out, since its envelope would drown the rest."""
 

@@ -1,8 +1,9 @@
 """A bound on the loss that needs no pieces.
 
-It comes from an LP in x, y, the follower's multipliers and their products (`lifting`), which is
-tightened by cuts between scenarios (`exchanges`) and by the products' `envelopes`. Every optimal
-answer of a follower is a point of that LP, so the bound holds under both tie rules.
+It comes from an LP in x, y, the follower's multipliers and their products (`lifting`). That is
+tightened by the products' `envelopes`, by cuts between scenarios (`exchanges`), and by branching in
+each scenario (`decomposition`). None of them removes an optimal answer of a follower, so the bound
+holds under both tie rules.
 
 The simplex's time grows faster than the number of scenarios, so many are split into groups, each
 with an x of its own. The groups' bounds are averaged by weight. That is valid for CVaR too, which
@@ -70,7 +71,9 @@ class _Groups:
         while active and steps > 0 and not self._job.monitor.proved():
             steps -= 1
             try:
-                goes_on = map_threads(Relaxation.step, active.values())
+                # A single group stays in this thread, so that its scenarios can use all others.
+                each = map_threads if len(active) > 1 else map
+                goes_on = list(each(Relaxation.step, active.values()))
             finally:
                 self._report(active)
             active = dict(item for item, goes in zip(active.items(), goes_on, strict=True) if goes)

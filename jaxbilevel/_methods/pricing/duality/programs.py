@@ -31,7 +31,11 @@ class Program(NamedTuple):
         return bool(abs(self.rows.data).max(initial=0) > tolerances.WIDEST_ENTRY)
 
     def model(
-        self, integer: Bool[np.ndarray, " nx"] | None = None, *, presolve: bool = True
+        self,
+        integer: Bool[np.ndarray, " nx"] | None = None,
+        *,
+        presolve: bool = True,
+        feasibility: float = tolerances.FEASIBILITY,
     ) -> highs.Model:
         """Its constraints in HiGHS, with these entries of x integer."""
         return highs.Model(
@@ -43,6 +47,7 @@ class Program(NamedTuple):
             presolve=presolve,
             integer=None if integer is None else np.pad(integer, (0, len(self.low) - len(integer))),
             integrality=tolerances.ACCEPTANCE,
+            feasibility=feasibility,
         )
 
 

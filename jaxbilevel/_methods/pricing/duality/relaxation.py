@@ -1,12 +1,21 @@
-"""The linear relaxation of some scenarios with one x, tightened a step at a time."""
+"""Two bounds on the loss of some scenarios, which are tightened a step at a time.
 
+One is the LP that joins the scenarios through x, with cuts. It is the better where they differ in
+their costs, as for tariffs. The other is Lagrangian, with a search in each scenario. It is the
+better where single scenarios have weak LPs, as in a market on a congested grid. Most of the time
+goes to the one that leads.
+"""
+
+import dataclasses
 import math
+import time
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._lp.highs import Verdict
+from jaxbilevel._methods.pricing.duality.decomposition import lagrangian_bounds
 from jaxbilevel._methods.pricing.duality.envelopes import envelopes, known_corners, prove_ranges
 from jaxbilevel._methods.pricing.duality.exchanges import Exchanges
 from jaxbilevel._methods.pricing.duality.lifting import lift
@@ -19,10 +28,21 @@ _STALLED = 0.03
 """Cuts are given up once two rounds bring less than this share of what all have brought."""
 _RANGES_SHARE = 1 / 3
 """The share of the time left that may go to proving ranges."""
+_LEAD = 8
+"""The better bound may use this many times as long as the other."""
+
+
+@dataclasses.dataclass
+class _Runner:
+    """A source of ever better bounds, in the units of the standard form."""
+
+    steps: Iterator[float]
+    best: float = -math.inf
+    seconds: float = 0.0
 
 
 class Relaxation:
-    """A lower bound on the loss of these scenarios, and the x at which the LP attains it."""
+    """A lower bound on the loss of these scenarios, and the x of their joined LP."""
 
     def __init__(self, data: Standard, risk: CVaR | None) -> None:
         self.bound = -math.inf
@@ -35,18 +55,29 @@ class Relaxation:
             np.broadcast_to(lifted.programs.bounds(), (*self._numbers.shape, 2))
         )
         self._has_envelope = np.zeros((len(data.weights), len(lifted.products), 4), bool)
-        self._steps = self._tighten()
+        self._runners: list[_Runner] = []
+        if not self._program.is_too_wide:
+            decomposed = lagrangian_bounds(lifted, self._bounds, risk)
+            self._runners = [_Runner(self._joined_bounds()), _Runner(decomposed)]
 
     def step(self) -> bool:
-        """Solve the next LP, and return whether there was one."""
-        try:
-            return next(self._steps, False)
-        except NumericalError:  # the bounds of the earlier LPs stand
+        """Work on one of the bounds, and return whether there is more to do."""
+        if not self._runners:
             return False
+        runner = max(self._runners, key=lambda runner: runner.best)
+        idlest = min(self._runners, key=lambda runner: runner.seconds)
+        if runner.seconds > _LEAD * idlest.seconds:
+            runner = idlest
+        started = time.perf_counter()
+        try:
+            runner.best = max(runner.best, next(runner.steps))
+        except (StopIteration, NumericalError):  # its earlier bounds stand
+            self._runners.remove(runner)
+        runner.seconds += time.perf_counter() - started
+        self.bound = max(self.bound, self._data.loss(runner.best))
+        return bool(self._runners)
 
-    def _tighten(self) -> Iterator[bool]:
-        if self._program.is_too_wide:
-            return
+    def _joined_bounds(self) -> Iterator[float]:
         self._model = self._program.model()
         # Where envelopes would be most of the rows, they cost much time and come last.
         if known_corners(self._lifted, self._bounds).sum() <= self._program.rows.shape[0]:
@@ -64,17 +95,15 @@ class Relaxation:
         envelopes(self._lifted, self._bounds, new, self._numbers).add_to(self._model)
         return bool(new.any())
 
-    def _cut_rounds(self) -> Iterator[bool]:
+    def _cut_rounds(self) -> Iterator[float]:
         exchanges = Exchanges(self._lifted)
         values: list[float] = []
         while True:
             found = self._model.minimise(self._program.cost, size=self._data.cost_size)
             if found.verdict is not Verdict.OPTIMAL:
-                yield True
                 return
-            self.bound = self._data.loss(found.value)
             self.x = self._data.decision(found.x[: len(self._data.d_x)])
-            yield True
+            yield found.value
             values.append(found.value)
             if _has_stalled(values) or (cuts := exchanges.broken_at(found.x)) is None:
                 return
