@@ -82,7 +82,28 @@ def judge(case: Case, answer: Answer, solution: jb.Solution) -> Verdict:
         return Verdict("wrong x", f"x = {solution.x.tolist()} {flaw}; {report}")
     if proved or (sampled and has_value and solution.status == "feasible"):
         return Verdict()
+    if has_value and abs(bound_excess) <= TOLERANCE and _lies_between_floats(case, answer, sign):
+        return Verdict()
     return Verdict("refusal", f"{report}. {solution.message}")
+
+
+def _lies_between_floats(case: Case, answer: Answer, sign: int) -> bool:
+    """Whether some variable misses the gap at both floats next to its optimum, whatever the others
+    do nearby. Then no solver that returns floats can call its x optimal."""
+    if case.has_prices:
+        return False
+    for j, entry in enumerate(answer.x):
+        nearest = float(entry)
+        other = math.nextafter(nearest, -math.inf if nearest > entry else math.inf)
+        values = []
+        for side in map(Fraction, (nearest, other)):
+            box = [(each - 1, each + 1) for each in answer.x]
+            box[j] = (side, side)
+            values.append(solve_exactly(case, within=box).value)
+        allowed = GAP * max(1, abs(answer.value))
+        if all(value is None or sign * (value - answer.value) > allowed for value in values):
+            return True
+    return False
 
 
 def _solve(case: Case, method: str, seconds: float) -> jb.Solution:

@@ -127,6 +127,9 @@ WIDEST_COSTS = 1e10
 TOUCHING = 2e-9
 """A closed piece touches a wall that is this close."""
 
+RAY_RATE = 1e-6
+"""A ray of the prices or of y counts where the loss falls along it by this share of its size."""
+
 OFF_A_JUMP = 4e-9
 """Under pessimistic ties, the search stays this far from a wall on which the follower would harm
 the leader."""

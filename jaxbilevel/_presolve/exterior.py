@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxbilevel._model import tolerances
 from jaxbilevel._model.matrices import to_dense, to_sparse
 from jaxbilevel._model.prices import refuse_price_terms
 from jaxbilevel._model.problem import Problem, leader_sign, stored
@@ -32,6 +33,13 @@ def has_exterior(sample: Sample) -> bool:
     """Whether the bounds of y can be written as rows that floating point can bear."""
     finite = np.isfinite(sample.y_bounds)
     return bool((finite == finite[0]).all()) and not far_shift(sample.y_bounds[0]).any()
+
+
+def has_far_limits(sample: Sample) -> bool:
+    """Whether a bound or a right-hand side of the follower dwarfs its small ones."""
+    sizes = abs(np.concatenate([sample.b.ravel(), sample.b_eq.ravel(), sample.y_bounds.ravel()]))
+    sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
+    return bool(sizes.max(initial=0) > tolerances.WIDE_LEADER * max(1, sizes.min(initial=np.inf)))
 
 
 def exterior(

@@ -78,7 +78,8 @@ class _Follower:
         """The independent parts. A product of a price and a variable links the two."""
         links = self._R.copy()
         links.resize(self._matrix.shape)
-        found = find_blocks(*(abs(self._matrix) + abs(links)).nonzero(), self._matrix.shape)
+        row, column = (abs(self._matrix) + abs(links)).nonzero()
+        found = find_blocks(row, column, self._matrix.shape)
         rows = members_of(np.maximum(found.of_row, 0), found.n_blocks)
         return list(zip(rows, members_of(found.of_column, found.n_blocks), strict=True))
 
@@ -212,7 +213,7 @@ def _pointed(block: Block) -> Block:
     limits = np.zeros((len(block.bounds), 2 * is_free.sum(), width))
     limits[..., -1] = np.hstack([block.bounds[:, is_free, 0], -block.bounds[:, is_free, 1]])
     as_rows = Forms(np.vstack([-identity[is_free], identity[is_free]]), limits)
-    as_rows = as_rows.take(np.isfinite(limits[..., -1]).any(0))
+    as_rows = as_rows.take(np.flatnonzero(np.isfinite(limits[..., -1]).any(0)))
     y = Forms(np.column_stack([identity, -1.0 * is_free]), np.zeros((1, block.n, width)))
     bounds = np.concatenate([block.bounds, block.bounds[:, :1]], axis=1)
     bounds[:, np.append(is_free, True)] = 0, np.inf

@@ -11,13 +11,14 @@ from jaxtyping import Float
 
 from jaxbilevel._linear import affine
 from jaxbilevel._lp import highs
+from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import BilevelError
 from jaxbilevel._model.matrices import count_nonzeros, to_sparse
 from jaxbilevel._model.prices import refuse_price_terms
 from jaxbilevel._model.problem import Problem, leader_sign, stored
 from jaxbilevel._model.sample import POLYHEDRON_FIELDS, Sample, with_no_cost
 from jaxbilevel._presolve.batching import run_together
-from jaxbilevel._presolve.leader_set import extensive
+from jaxbilevel._presolve.leader_set import Extensive, extensive
 from jaxbilevel._presolve.presolve import scaled_system
 from jaxbilevel._presolve.system import infeasible
 from jaxbilevel._runtime import policy
@@ -74,10 +75,25 @@ def high_point(problem: Problem, sample: Sample) -> HighPoint:
             in_y.append(d_y @ block.to_user.of_y)
         lp = extensive(system, parts, coupling=True)
         model = highs.Model(lp.rows, lp.limits, *lp.bounds.T)
-        answer = model.minimise(np.concatenate([in_x[:-1], *in_y]))
+        cost = np.concatenate([in_x[:-1], *in_y])
+        answer = model.minimise(cost)
         if answer.verdict is highs.Verdict.INFEASIBLE:
             raise infeasible()
         if answer.verdict is highs.Verdict.UNBOUNDED:
             return HighPoint(-np.inf, None)
-        total += answer.value + in_x[-1]
+        total += answer.value - _possible_gain(lp, cost, answer) + in_x[-1]
     return HighPoint(total, affine.apply(system.leader.to_user, answer.x[: system.nx]))
+
+
+def _possible_gain(lp: Extensive, cost: Float[np.ndarray, " n"], answer: highs.Answer) -> float:
+    """By how much the true optimum may lie below HiGHS's, judged by its multipliers.
+
+    Beside a large penalty, HiGHS takes a small reduced cost for zero. Over a wide range it counts.
+    """
+    multipliers = np.maximum(answer.multipliers, 0)
+    reduced = cost + multipliers @ lp.rows
+    terms = abs(cost) + multipliers @ abs(lp.rows)
+    noise = tolerances.FEASIBILITY * terms + tolerances.SNAP * multipliers.max(initial=0)
+    matters = abs(reduced) > noise
+    ends = np.where(reduced > 0, *lp.bounds.T)
+    return float(reduced[matters] @ (answer.x - ends)[matters])

@@ -35,7 +35,7 @@ from jaxbilevel._model.problem import Problem
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.solution import Solution, Status
 from jaxbilevel._presolve.batching import run_together
-from jaxbilevel._presolve.exterior import Exterior, Side, exterior, has_exterior
+from jaxbilevel._presolve.exterior import Exterior, Side, exterior, has_exterior, has_far_limits
 from jaxbilevel._presolve.presolve import scaled_system
 from jaxbilevel._presolve.relaxation import high_point
 from jaxbilevel._solving.confirmation import Ending
@@ -254,9 +254,12 @@ class _TrialBoxes:
             return False
         _pass_on_stop(result)
         sign = job.monitor.sign
-        if sign * result.bound >= lift * (1 - tolerances.EXTERIOR):
-            self._in_cone[side, self.box.tobytes()] = self.level
-        if not sign * result.value < lift * (1 - tolerances.EXTERIOR):
+        # A value is confirmed to many more digits than a bound has, and a slight fall is a fall.
+        if not sign * result.value < lift * (1 - tolerances.ZERO):
+            # What looks flat from here may still change its slope at a far limit of the follower.
+            margin = 1 if has_far_limits(job.sample) else -1
+            if sign * result.bound >= lift * (1 + margin * tolerances.EXTERIOR):
+                self._in_cone[side, self.box.tobytes()] = self.level
             return False
         direction = result.x[:-1]
         t = result.x[-1]

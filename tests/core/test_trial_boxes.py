@@ -78,3 +78,20 @@ def test_a_leader_without_variables_falls_back_to_floats():
     problem = jb.Problem(d_x=[], d_y=[1, 1e6], B=[[-1, -1]], b=[-3], y_bounds=(0, 2))
     solution = jb.solve(problem, [[1, 1e6]])
     assert (solution.status, solution.value) == ("optimal", pytest.approx(1e6 + 2))
+
+
+def test_a_small_slope_counts_beside_a_large_value_and_a_penalty():
+    problem = jb.Problem(
+        d_x=[-0.25], d_y=[1e3, 1], A=[[1]], B=[[0, 1]], b=[-1], offset=-1e8,
+        x_bounds=(0, 1e9), y_bounds=[(0, 1e9), (-1e9, 1e9)],
+    )  # fmt: skip
+    assert jb.solve(problem, [[1e3, 1]]).bound <= -1e8 - 1e9 - 0.25 * (1e9 - 1) + 2e3
+
+
+def test_a_big_m_does_not_hide_the_rest_of_a_short_range():
+    problem = jb.Problem(
+        sense="max", d_x=[1, 2], d_y=[1e4], A=[[-1e6, 0]], B=[[1]], b=[-1e6 - 2],
+        x_bounds=[(1, 2), (-1, 3)], y_bounds=(-2, -1),
+    )  # fmt: skip
+    solution = jb.solve(problem, [[-1]])
+    assert solution.value == pytest.approx(8 - 1e4)

@@ -95,7 +95,7 @@ def dependent(draft: Draft) -> None:
 
 def backstop(draft: Draft) -> None:
     """A dear variable relaxes the inequalities of each block, which keeps the prices finite."""
-    for normal in draft.B_eq:
+    for normal in draft.B_eq[draft.B_eq.any(axis=1)]:
         j = np.flatnonzero(normal)[-1]
         draft.y_bounds[:, j] = draft.y[j] + np.array([-_ROOM, _ROOM])
     blocks = [np.flatnonzero(block) for block in draft.blocks]

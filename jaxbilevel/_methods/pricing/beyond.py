@@ -31,7 +31,7 @@ _MOST_PIECES = 200_000
 
 
 def data_units(job: Job) -> Float[np.ndarray, " nx"]:
-    """For each variable, about how far it must move to outweigh the costs or limits that it meets."""
+    """About how far each variable must move to outweigh the costs or limits that it meets."""
     problem, sample = job.problem, job.sample
     finite = np.where(np.isfinite(sample.y_bounds), abs(sample.y_bounds), 0)
     limits = max(abs(sample.b).max(initial=0), abs(sample.b_eq).max(initial=0))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from jaxbilevel._linear.affine import apply
 from jaxbilevel._methods.local_search import LocalSearch
@@ -26,13 +26,28 @@ class Proof(NamedTuple):
     max_memory: float
 
 
-def search_locally(setting: Setting, method: LocalSearch) -> None:
+Options: TypeAlias = Proof | LocalSearch
+
+
+def solve_bounded(setting: Setting, options: Options) -> None:
+    """Report what the method finds to the monitor."""
+    setting.offer(setting.territory.start)
+    if isinstance(options, LocalSearch):
+        _search_locally(setting, options)
+    else:
+        _prove_or_search(setting, options)
+
+
+def _search_locally(setting: Setting, method: LocalSearch) -> None:
     """A good answer, with a quick bound."""
-    setting.monitor.message = "This is the best local answer. More starts may improve it, and BranchAndBound may prove it."
+    setting.monitor.message = (
+        "This is the best local answer. More starts may improve it, and BranchAndBound may "
+        "prove it."
+    )
     _bound_and_search(setting, method, _LOCAL_BOUND_SECONDS, to_the_deadline=False)
 
 
-def prove_or_search(setting: Setting, proof: Proof) -> None:
+def _prove_or_search(setting: Setting, proof: Proof) -> None:
     """The proof or, if the pieces cannot be listed, a local answer and a bound from duality."""
     monitor = setting.monitor
     monitor.message = "More time would narrow the gap."

@@ -150,7 +150,7 @@ class _Pass:
     def _minima(
         self, boxes: Boxes, candidates: _Candidates
     ) -> tuple[Float[np.ndarray, " candidates"], Float[np.ndarray, "candidates nx"]]:
-        """A bound on each candidate's priced loss, which is +inf if it is empty, and a minimiser."""
+        """A bound on each candidate's priced loss, +inf if it is empty; and a minimiser."""
         table = self._table
         box = np.arange(len(boxes)).repeat(boxes.sizes)
         weighted = candidates.loss * boxes.for_candidates(boxes.weight)[:, None]

@@ -122,7 +122,7 @@ def _hull(
     cuts: Float[np.ndarray, "cuts nx+1"],
 ) -> HullOptimum | None:
     """The hull's optimum, under all the cuts."""
-    program = HullProgram(*node.box, counts, rows, losses)
+    program = HullProgram(node.box[0], node.box[1], counts, rows, losses)
     risk = table.setting.job.risk
     return program.solve(table.weights[terms], risk, table.terms_per_scenario, node.settled, cuts)
 

@@ -147,7 +147,7 @@ class Descent:
         direction: Float[np.ndarray, " nx"],
         x: Float[np.ndarray, " nx"],
     ) -> Float[np.ndarray, " nx"] | None:
-        """The direction with other variables making up for it in the rows: one, if some are whole."""
+        """The direction, with other variables making up for it in the rows. Integers swap."""
         setting = self._setting
         if len(setting.instance.integer_maps):
             others = np.flatnonzero((direction == 0) & (x * (direction @ x) <= 0))

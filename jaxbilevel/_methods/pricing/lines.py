@@ -49,7 +49,8 @@ def best_on_line(
     loss = np.column_stack([pieces.loss[:, ::-1], pieces.curvature.sum((1, 2))])
     loss[:, :2] += np.array([own @ np.append(x, 1), own[:-1] @ direction]) / len(programs)
     met = np.flatnonzero(ends[0] <= ends[1] + tolerances.INCIDENCE)
-    intervals = sweep.Intervals(pieces.term[met], *np.sort(ends[:, met], axis=0), loss[met])
+    first, last = np.sort(ends[:, met], axis=0)
+    intervals = sweep.Intervals(pieces.term[met], first, last, loss[met])
     found = sweep.sweep(setting, intervals, sweep.whole_along(setting, x, direction))
     for i in np.argsort(found.losses)[:_TRIED_POINTS]:
         t = found.t[i]

@@ -1,9 +1,9 @@
 """One affine bound for many terms that each jump at one of some parallel walls.
 
 Term by term, a bound lets each jump fall where it suits the leader, and so errs by a share of all
-their heights. But with t = a·x, such terms add up to an affine map plus a staircase in t. Many small
-steps stay close to their chord. That chord, lowered until it touches, is a far better bound: its
-error shrinks with the square of the box's width, as that of a smooth function does.
+their heights. But with t = a·x, such terms add up to an affine map plus a staircase in t. Many
+small steps stay close to their chord. That chord, lowered until it touches, is a far better bound:
+its error shrinks with the square of the box's width, as that of a smooth function does.
 """
 
 import numpy as np

@@ -90,7 +90,7 @@ def prove(
     elif not is_certain:
         verdict = (
             "The follower's prices or its tied optima have no limit at the edge of the leader's "
-            "set, so nothing is proved. Bound y, or let the follower buy what it lacks at a penalty."
+            "set, so nothing is proved. Bound y, or let the follower buy what it lacks at a price."
         )
     elif not is_finished:
         verdict = f"The open nodes filled max_memory={max_memory:g} GB. Raise it."

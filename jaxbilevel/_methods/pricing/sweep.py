@@ -61,7 +61,8 @@ def intervals(
     maps = table.tangents(met, x[None])
     bend = direction @ table.pieces.curvature[met] @ direction if table.is_curved else 0 * met
     loss = np.column_stack([maps @ np.append(x, 1), maps[:, :-1] @ direction, bend])
-    return Intervals(table.term[met], *np.sort(ends[:, met], axis=0), loss)
+    low, high = np.sort(ends[:, met], axis=0)
+    return Intervals(table.term[met], low, high, loss)
 
 
 def sweep(
@@ -145,7 +146,7 @@ def _values(
 def whole_along(
     setting: Setting, x: Float[np.ndarray, " nx"], direction: Float[np.ndarray, " nx"]
 ) -> Float[np.ndarray, " 2"] | None:
-    """The integer variable that moves most slowly along a line, as a map of t; None if none moves."""
+    """The integer variable that moves most slowly along a line, as a map of t, if any moves."""
     maps = setting.instance.integer_maps
     rates = maps[:, :-1] @ direction
     moving = np.flatnonzero(abs(rates) > tolerances.RANK)

@@ -56,7 +56,7 @@ class Table:
         return 2 * np.unique(key, return_inverse=True)[1] + is_flipped
 
     def rows_of(self, piece: Pieces) -> tuple[Int[np.ndarray, " k"], Int[np.ndarray, " k"]]:
-        """For each row of some pieces: the place of its piece among those, and its own in `rows`."""
+        """For each row of some pieces: its piece's place among those, and its own in `rows`."""
         counts = self.n_rows[piece]
         return np.arange(len(piece)).repeat(counts), ranges(self.first_row[piece], counts)
 

@@ -1,4 +1,4 @@
-"""The closed polytope on which some margins are at least zero: whether it is empty, and its walls."""
+"""The closed polytope on which margins are at least zero: whether it is empty, and its walls."""
 
 from typing import NamedTuple
 
@@ -136,7 +136,7 @@ def touched_walls(
 ) -> tuple[Bool[np.ndarray, " polytopes"], Walls]:
     """Which polytopes have a point in the box, and their walls. In doubt, both answers are yes."""
     has_slope = margins[..., :-1].any(2)
-    is_live = ~(~has_slope & (margins[..., -1] < 0)).any(1)
+    is_live = np.asarray((has_slope | (margins[..., -1] >= 0)).all(1))
     polytope, margin = np.nonzero(has_slope & is_live[:, None])
     rows = as_rows(margins[polytope, margin])
     near = np.flatnonzero(reach(rows, box) >= -tolerances.TOUCHING)

@@ -27,6 +27,11 @@ class Territory(NamedTuple):
     """Those of pieces that hold the start, which spare the first LPs."""
 
     @property
+    def dimension(self) -> int:
+        """The number of variables that `box` lets move."""
+        return int(np.count_nonzero(self.box[1] - self.box[0]))
+
+    @property
     def outer_box(self) -> Float[np.ndarray, "2 nx"]:
         """Where the pieces hold."""
         return self.box if self.extent is None else self.extent

@@ -98,7 +98,7 @@ class Tableaus:
     def rates(
         self, index: Int[np.ndarray, " pivots"], constraint: Int[np.ndarray, " pivots"]
     ) -> Float[np.ndarray, "pivots constraints"]:
-        """How fast each pivot uses up the other margins: slacks if it is primal, else multipliers."""
+        """How fast each pivot uses up other margins: slacks if it is primal, else multipliers."""
         family = self.family
         rates = np.zeros((len(index), self.is_basic.shape[1]))
         is_primal = self.is_basic[index, constraint]

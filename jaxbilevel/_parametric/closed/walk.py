@@ -25,19 +25,14 @@ from jaxbilevel._model.errors import NumericalError, SizeLimitError
 from jaxbilevel._model.ties import Ties, tie_sign
 from jaxbilevel._parametric.closed.family import PricedFamily, PricedProgram, families_of
 from jaxbilevel._parametric.closed.pieces import (
-    NO_PRICE,
     ClosedPieces,
     Listing,
     joined_listings,
-    with_strict_walls,
-    without_empty,
 )
+from jaxbilevel._parametric.closed.reading import Reading
 from jaxbilevel._parametric.closed.regions import (
     Walls,
     all_walls,
-    as_rows,
-    gathered,
-    reach,
     touched_walls,
 )
 from jaxbilevel._parametric.closed.starts import Territory, first_bases
@@ -50,7 +45,6 @@ _WORTH_PROBING = 12  # nx · n, below which a term cannot have very many pieces
 _JOBS_AT_ONCE = 4
 _BASES_PER_PIECE = 2  # the bases that are tried, as a rule at most
 _PROGRAMS_PER_PIECE = 8
-_RAY_RATE = 1e-6  # a ray is reported where the loss falls along it by this share, or faster
 
 
 class _LevelsFail(Exception):
@@ -114,17 +108,16 @@ class _Walk:
         self._family = family
         self._territory = territory
         self._ties = ties
-        self._has_products = bool(family.loss_price_y.any())
         self._mends = bool(family.is_mended.any())
-        self._by_levels = by_levels and not self._has_products
+        self._by_levels = by_levels and not family.loss_price_y.any()
         self._start = np.zeros((len(family.polyhedron), family.nx))
         self._expected = 0.0
-        self._dimension = np.count_nonzero(np.diff(territory.box, axis=0))
 
     def run_all(self, limit: int, on_progress: Callable[[float], None]) -> Listing:
         """Walk all terms. A hopeless job shows in a few, long before the limit is reached."""
         terms = np.arange(len(self._family.polyhedron))
-        may_be_many = self._dimension > 1 and self._dimension * self._family.n >= _WORTH_PROBING
+        dimension = self._territory.dimension
+        may_be_many = dimension > 1 and dimension * self._family.n >= _WORTH_PROBING
         if may_be_many and len(terms) > 8 * _PROBED_TERMS:
             share = _PROBED_TERMS / len(terms)
             probe = self._run(
@@ -230,10 +223,13 @@ class _Walk:
             raise _LevelsFail
         if territory.extent is not None:
             walls = all_walls(margins[:, : is_open.shape[1]], territory.extent)
-        found, ray_terms = self._listing(tableaus, is_live, is_lasting, walls, place, rates[is_ray])
-        return _Step(
-            found, _Bases(bases.term[index[pivot]], onward), bases.term[is_live], ray_terms
-        )
+        reading = Reading(tableaus, walls, territory, self._ties)
+        pieces = reading.pieces(np.flatnonzero(is_live), is_lasting, by_levels=self._by_levels)
+        is_ray &= is_live[index]
+        rays = reading.rays(index[is_ray], constraint[is_ray], rates[is_ray])
+        found = Listing(pieces, rays.places, rays.prices, rays.domain, True)
+        next_bases = _Bases(bases.term[index[pivot]], onward)
+        return _Step(found, next_bases, bases.term[is_live], rays.factor_terms)
 
     def _levels(self, tableaus: Tableaus) -> list[Float[np.ndarray, "bases constraints nx+1"]]:
         if not self._by_levels:
@@ -254,7 +250,7 @@ class _Walk:
         is_lasting: Bool[np.ndarray, "bases constraints"],
         is_open: Bool[np.ndarray, "bases constraints"],
     ) -> tuple[Int[np.ndarray, " pivots"], Int[np.ndarray, " pivots"]]:
-        """The ties that no level decides, and the steps from a first basis to one that they pick."""
+        """The ties that no level decides, and steps from a first basis to one that they pick."""
         wanted = is_open & is_live[:, None]
         if self._by_levels and len(dead := np.flatnonzero(~is_live)):
             x = self._start[tableaus.term[dead]]
@@ -264,111 +260,3 @@ class _Walk:
             wanted[dead[moves], fails[moves].argmax(1)] = True
         index, constraint = np.nonzero(wanted)
         return index, constraint
-
-    def _listing(
-        self,
-        tableaus: Tableaus,
-        is_live: Bool[np.ndarray, " bases"],
-        is_lasting: Bool[np.ndarray, "bases constraints"],
-        walls: Walls,
-        rays: tuple[Int[np.ndarray, " rays"], Int[np.ndarray, " rays"]],
-        rates: Float[np.ndarray, "rays constraints"],
-    ) -> tuple[Listing, tuple[Int[np.ndarray, " of_y"], Int[np.ndarray, " of_prices"]]]:
-        """The pieces of the live bases, and what the pivots that found no partner mean."""
-        is_edge = is_live[rays[0]]
-        rays = rays[0][is_edge], rays[1][is_edge]
-        optimal = self._optimal_sets(tableaus, walls)
-        found, prices, ray_terms = self._rays(tableaus, optimal, rays, rates[is_edge])
-        domain = as_rows(tableaus.margins[rays])
-        pieces = self._pieces(tableaus, optimal, np.flatnonzero(is_live), is_lasting, walls)
-        return Listing(pieces, found, prices, domain[domain[:, :-1].any(1)], True), ray_terms
-
-    def _optimal_sets(self, tableaus: Tableaus, walls: Walls) -> ClosedPieces:
-        """For every basis, where it is the follower's optimum, with no regard to the tie rule."""
-        count = len(tableaus.term)
-        if self._ties == "optimistic":
-            is_needed = ~walls.is_copy & (
-                reach(walls.row, self._territory.outer_box) > tolerances.ZERO
-            )
-            walls = Walls(*(array[is_needed] for array in walls))
-        rows = gathered(walls.polytope, walls.row, count)
-        loss, curvature = tableaus.losses(np.arange(count))
-        is_strict = np.zeros(rows.shape[:2], bool)
-        curvature = curvature if curvature.any() else curvature[:, :0, :0]
-        basis = tableaus.bases.basis[:, : None if self._dimension <= 1 else 0]
-        pieces = ClosedPieces(tableaus.term, rows, is_strict, loss, curvature, basis)
-        if not self._mends:
-            return pieces
-        # A coupling row that costs the follower something is one that it would not keep.
-        place = np.nonzero(tableaus.is_basic & self._family.is_mended[tableaus.program])
-        return pieces.with_walls(gathered(place[0], as_rows(-tableaus.margins[place]), count))
-
-    def _pieces(
-        self,
-        tableaus: Tableaus,
-        optimal: ClosedPieces,
-        live: Int[np.ndarray, " live"],
-        is_lasting: Bool[np.ndarray, "bases constraints"],
-        walls: Walls,
-    ) -> ClosedPieces:
-        leader_rows = self._territory.leader_rows
-        box = self._territory.outer_box
-        count = len(tableaus.term)
-        pieces = optimal
-        if not self._by_levels:
-            # The tie rule picks no basis that a single pivot would improve on.
-            place = np.nonzero(
-                is_lasting & tableaus.ties.any(2) & (tableaus.is_basic | (not self._mends))
-            )
-            if len(place[0]):
-                pieces = pieces.with_walls(gathered(place[0], as_rows(tableaus.ties[place]), count))
-        if self._family.coupling_x.shape[1]:
-            coupling = tableaus.bases.coupling()
-            coupling[..., :-1] *= -1
-            is_level = ~coupling[..., :-1].any(2) & (coupling[..., -1] > -tolerances.FEASIBILITY)
-            coupling[is_level, -1] = 1
-            pieces = pieces.with_walls(as_rows(coupling))
-        pieces = pieces.take(live)
-        if self._ties == "pessimistic":
-            place = walls.polytope, walls.margin
-            harmless = tableaus.ties[place] * ~is_lasting[place][:, None]
-            pieces = with_strict_walls(
-                pieces, gathered(walls.polytope, harmless, count)[live], leader_rows, box
-            )
-        elif pieces.walls.shape[1] == optimal.walls.shape[1] and not self._mends:
-            return pieces
-        return without_empty(pieces, leader_rows, box)[0]
-
-    def _rays(
-        self,
-        tableaus: Tableaus,
-        optimal: ClosedPieces,
-        rays: tuple[Int[np.ndarray, " rays"], Int[np.ndarray, " rays"]],
-        rates: Float[np.ndarray, "rays constraints"],
-    ) -> tuple[ClosedPieces, Int[np.ndarray, " found"], tuple[np.ndarray, np.ndarray]]:
-        """Where a ray is free for the follower and moves the loss, and the price that it moves."""
-        family = self._family
-        index, constraint = rays
-        program = tableaus.program[index]
-        of_y = tableaus.is_basic[rays]
-        along = -rates
-        along[np.arange(len(index)), constraint] = 1
-        uses_coupling = (family.is_mended[program] & (abs(along) > tolerances.RANK)).any(1)
-        of_prices = ~of_y & ~uses_coupling
-        moved = np.einsum("rc,rck->rk", along, family.price_limits[program])
-        moved[abs(moved) <= tolerances.RANK * abs(family.price_limits[program]).max(1)] = 0
-        term = tableaus.term[index]
-        in_products = (moved != 0) & family.loss_price_y[program].any(2)
-        ray_terms = term[of_y & self._has_products], term[of_prices & in_products.any(1)]
-
-        falls = -tableaus.ties[rays]
-        falls[:, -1] -= _RAY_RATE * abs(falls).max(1)
-        chosen = (of_y | of_prices) & falls.any(1) & family.is_paid[program]
-        limits = np.stack([-tableaus.margins[rays], falls], axis=1)
-        found = optimal.take(index[chosen]).with_walls(as_rows(limits[chosen]))
-        found, is_kept = without_empty(found, self._territory.leader_rows, self._territory.box)
-        prices = np.full(len(index), NO_PRICE)
-        if moved.shape[1]:
-            blamed = (abs(moved) * abs(tableaus.price_weights[index]).max(2)).argmax(1)
-            prices = np.where(of_y, NO_PRICE, family.priced_rows[program, blamed])
-        return found, prices[chosen][is_kept], ray_terms
