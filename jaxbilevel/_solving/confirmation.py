@@ -32,7 +32,6 @@ from jaxbilevel._objectives.answers import (
     leader_violation,
     outcomes_at,
 )
-from jaxbilevel._objectives.objective import objective
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,6 +156,8 @@ def _loss(job: Job, x: Float[np.ndarray, " nx"], found: Answers | None) -> float
     problem = job.problem
     sign = leader_sign(problem)
     if isinstance(job.objective, Distribution):
+        from jaxbilevel._objectives.objective import objective
+
         with clock.until(math.inf):
             theta = objective(problem, job.objective, ties=job.ties, risk=job.risk)
         return sign * float(theta(x))

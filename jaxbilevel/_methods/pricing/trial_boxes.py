@@ -106,7 +106,7 @@ class TrialBoxes:
             self._undecided.remove(side)
 
     def _try_whole_bounds(self) -> None:
-        """Where nothing has decided the sides, go out to the problem's own bounds if it has them."""
+        """Where nothing has decided the sides, go out to the bounds if there are any."""
         if self._undecided and all(math.isfinite(self._bounds[side]) for side in self._undecided):
             for side in list(self._undecided):
                 self._move(side, self._bounds[side])
