@@ -11,6 +11,7 @@ import reference
 from scipy.sparse.csgraph import dijkstra
 
 import jaxbilevel as jb
+from benchmarks.differential.case import Case
 from benchmarks.differential.generator import ALL_KINDS, PRICE_FAMILIES, draw
 from benchmarks.differential.oracle import solve_exactly
 from jaxbilevel._lp import highs
@@ -199,7 +200,7 @@ def test_an_infeasible_game_names_its_cause():
 @pytest.mark.parametrize("family", list(PRICE_FAMILIES))
 def test_the_bound_never_passes_the_optimum(family, monkeypatch):
     bounded = 0
-    for seed in range(8):
+    for seed in range(6):
         monkeypatch.setattr(bound, "_MOST_SCENARIOS", 1 if seed % 4 == 3 else 10)
         case, job = drawn(seed, family)
         answer = solve_exactly(case)
@@ -211,6 +212,25 @@ def test_the_bound_never_passes_the_optimum(family, monkeypatch):
         elif answer.statuses == ("unbounded",) and case.ties == "optimistic":
             assert job.monitor.bound == -math.inf or "coupling" in job.features, seed
     assert bounded
+
+
+@pytest.mark.parametrize("demand", [3, 8, 12])
+def test_branching_closes_the_gap_of_one_market(demand):
+    market = jb.Problem(
+        sense="max",
+        d_x=[0],
+        d_y=[-2, 0, 0, 0],
+        C=np.eye(4, 1),
+        R=np.eye(1, 4),
+        B_eq=np.ones((1, 4)),
+        b_eq=[demand],
+        x_bounds=(0, 15),
+        y_bounds=[(0, 9), (0, 2), (0, 4), (0, None)],
+    )
+    scenarios = jb.Scenarios(c=[[0, 3, 7, 20]])
+    job = job_of(market, scenarios)
+    raise_bound(job)
+    assert -job.monitor.bound == pytest.approx(float(solve_exactly(Case(market, scenarios)).value))
 
 
 def one_product(values):

@@ -2,7 +2,7 @@
 
 It comes from an LP in x, y, the follower's multipliers and their products (`lifting`). That is
 tightened by the products' `envelopes`, by cuts between scenarios (`exchanges`), and by branching in
-each scenario (`decomposition`). None of them removes an optimal answer of a follower, so the bound
+each scenario (`foresight`). None of them removes an optimal answer of a follower, so the bound
 holds under both tie rules.
 
 The simplex's time grows faster than the number of scenarios, so many are split into groups, each

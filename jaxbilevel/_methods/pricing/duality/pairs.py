@@ -5,6 +5,8 @@ relaxation, and the pair whose product is largest there is split next. The node 
 goes first, so any number of LPs leaves a valid bound.
 """
 
+import contextlib
+import functools
 import heapq
 import math
 from typing import NamedTuple
@@ -18,28 +20,53 @@ from jaxbilevel._methods.pricing.duality.lifting import Lifted
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import NumericalError
 
-_LEAVES = 8
+_KEPT_PAIRS = 4
 
-
-class Leaves(NamedTuple):
-    """The best open nodes, in order. The first bounds the minimum. At −inf, x is NaN."""
-
-    bounds: Float[np.ndarray, " leaves"]
-    x: Float[np.ndarray, "leaves nx"]
+_Choices = tuple[tuple[int, bool], ...]
+"""Pairs, each with whether its constraint is tight. If not, its multiplier is zero."""
 
 
 class _Node(NamedTuple):
     bound: float
-    choices: tuple[tuple[int, bool], ...]
-    """Pairs, each with whether its constraint is tight. If not, its multiplier is zero."""
-    point: Float[np.ndarray, " n"]
+    choices: _Choices
+    pairs: list[int]
+    """Those that its LP breaks, the worst first."""
 
 
 class PairSearch:
-    """The search of one scenario. Its pairs are the lower bounds, the upper ones, and the rows."""
+    """The open nodes of one scenario. Its LP is in memory only while it advances."""
 
     def __init__(self, lifted: Lifted, scenario: int, bounds: Float[np.ndarray, "n 2"]) -> None:
-        self._nx = lifted.programs.nx
+        self._build = functools.partial(_NodePrograms, lifted, scenario, bounds)
+        self._nodes: list[_Node] = []
+        self.bound = -math.inf
+        self.is_closed = False
+
+    def advance(self, splits: int) -> float:
+        """Split at most this many nodes, and return how far the bound has risen."""
+        programs = self._build()
+        with highs.session():
+            nodes = self._nodes or programs.nodes(_Node(-math.inf, (), []), [()])
+            before = nodes[0].bound if nodes else -math.inf
+            for _ in range(splits):
+                if not nodes or not nodes[0].pairs:
+                    break
+                pair = nodes[0].pairs[0]
+                children = programs.nodes(nodes[0], [((pair, False),), ((pair, True),)])
+                heapq.heappop(nodes)
+                for child in children:
+                    heapq.heappush(nodes, child)
+        self._nodes = nodes
+        self.is_closed = not nodes or not nodes[0].pairs
+        # That no node is feasible is left for the other methods to prove.
+        self.bound = nodes[0].bound if nodes else -math.inf
+        return self.bound - before if math.isfinite(self.bound) else 0.0
+
+
+class _NodePrograms:
+    """The LPs of a scenario's nodes. The pairs are lower bounds, upper bounds and then rows."""
+
+    def __init__(self, lifted: Lifted, scenario: int, bounds: Float[np.ndarray, "n 2"]) -> None:
         self._program = program = lifted.programs.alone(scenario)
         self._model = program.model(presolve=False, feasibility=tolerances.NODE_FEASIBILITY)
         known = known_corners(lifted, bounds[None])
@@ -55,53 +82,26 @@ class PairSearch:
         self._inequalities = program.rows[:m]
         self._multipliers = np.hstack([lower.variables, upper.variables, lifted.duals.of_rows[:m]])
 
-    def least(self, slopes: Float[np.ndarray, " nx"], most_lps: int) -> Leaves:
-        """A bound on the loss plus `slopes·x`."""
-        cost = self._program.cost.copy()
-        cost[: self._nx] += slopes
-        root = _Node(-math.inf, (), np.full(len(cost), np.nan))
-        with highs.session():
-            nodes = self._children(root, [()], cost)
-            for _ in range(most_lps // 2):
-                if not nodes or nodes[0].bound == -math.inf:
-                    break
-                products = self._products(nodes[0].point)
-                products[[pair for pair, _ in nodes[0].choices]] = 0
-                if products.max(initial=0) <= tolerances.VIOLATED_CUT:
-                    break
-                parent = heapq.heappop(nodes)
-                pair = int(products.argmax())
-                sides = [((pair, is_tight),) for is_tight in (False, True)]
-                for child in self._children(parent, sides, cost):
-                    heapq.heappush(nodes, child)
-        # That no node is feasible is left for the other methods to prove.
-        best = heapq.nsmallest(_LEAVES, nodes) or [root]
-        best += best[-1:] * (_LEAVES - len(best))
-        points = [node.point[: self._nx] for node in best]
-        return Leaves(np.array([node.bound for node in best]), np.array(points))
-
-    def _children(
-        self,
-        parent: _Node,
-        sides: list[tuple[tuple[int, bool], ...]],
-        cost: Float[np.ndarray, " n"],
-    ) -> list[_Node]:
+    def nodes(self, parent: _Node, sides: list[_Choices]) -> list[_Node]:
+        """The feasible ones of the nodes that add these choices to their parent's."""
         children = []
         for side in sides:
-            node = parent._replace(choices=parent.choices + side)
-            try:
-                found = self._solve(node, cost)
-            except NumericalError:  # it keeps its parent's bound, and is split at another pair
-                children.append(node)
-                continue
-            if found is None or found.verdict is highs.Verdict.INFEASIBLE:
-                continue
-            if found.verdict is highs.Verdict.OPTIMAL:
-                node = node._replace(bound=max(found.value, parent.bound), point=found.x)
+            # Unless its LP says more, a node keeps its parent's bound and further pairs.
+            node = _Node(parent.bound, parent.choices + side, parent.pairs[1:])
+            with contextlib.suppress(NumericalError):
+                found = self._solve(node)
+                if found is None or found.verdict is highs.Verdict.INFEASIBLE:
+                    continue
+                if found.verdict is highs.Verdict.OPTIMAL:
+                    products = self._products(found.x)
+                    products[[pair for pair, _ in node.choices]] = 0
+                    worst = np.argsort(-products)[:_KEPT_PAIRS]
+                    pairs = worst[products[worst] > tolerances.VIOLATED_CUT].tolist()
+                    node = _Node(max(found.value, parent.bound), node.choices, pairs)
             children.append(node)
         return children
 
-    def _solve(self, node: _Node, cost: Float[np.ndarray, " n"]) -> highs.Answer | None:
+    def _solve(self, node: _Node) -> highs.Answer | None:
         """The LP of a node, or None if it holds a variable at two different bounds."""
         program = self._program
         low = program.low.copy()
@@ -123,7 +123,7 @@ class PairSearch:
             return None
         self._model.set_bounds(low, high)
         self._model.set_row_bounds(row_low, self._row_high)
-        return self._model.minimise(cost, size=1.0)
+        return self._model.minimise(program.cost, size=1.0)
 
     def _products(self, point: Float[np.ndarray, " n"]) -> Float[np.ndarray, " pairs"]:
         program = self._program

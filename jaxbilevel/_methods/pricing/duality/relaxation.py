@@ -1,7 +1,7 @@
 """Two bounds on the loss of some scenarios, which are tightened a step at a time.
 
 One is the LP that joins the scenarios through x, with cuts. It is the better where they differ in
-their costs, as for tariffs. The other is Lagrangian, with a search in each scenario. It is the
+their costs, as for tariffs. The other searches each scenario with an x of its own. It is the
 better where single scenarios have weak LPs, as in a market on a congested grid. Most of the time
 goes to the one that leads.
 """
@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbilevel._lp.highs import Verdict
-from jaxbilevel._methods.pricing.duality.decomposition import lagrangian_bounds
 from jaxbilevel._methods.pricing.duality.envelopes import envelopes, known_corners, prove_ranges
 from jaxbilevel._methods.pricing.duality.exchanges import Exchanges
+from jaxbilevel._methods.pricing.duality.foresight import foresight_bounds
 from jaxbilevel._methods.pricing.duality.lifting import lift
 from jaxbilevel._methods.pricing.duality.standard import Standard
 from jaxbilevel._model import clock, tolerances
@@ -57,8 +57,8 @@ class Relaxation:
         self._has_envelope = np.zeros((len(data.weights), len(lifted.products), 4), bool)
         self._runners: list[_Runner] = []
         if not self._program.is_too_wide:
-            decomposed = lagrangian_bounds(lifted, self._bounds, risk)
-            self._runners = [_Runner(self._joined_bounds()), _Runner(decomposed)]
+            apart = foresight_bounds(lifted, self._bounds, risk)
+            self._runners = [_Runner(self._joined_bounds()), _Runner(apart)]
 
     def step(self) -> bool:
         """Work on one of the bounds, and return whether there is more to do."""
