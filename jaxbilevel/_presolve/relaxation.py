@@ -82,7 +82,7 @@ def high_point(problem: Problem, sample: Sample) -> HighPoint:
         if answer.verdict is highs.Verdict.UNBOUNDED:
             return HighPoint(-np.inf, None)
         total += answer.value - _possible_gain(lp, cost, answer) + in_x[-1]
-    return HighPoint(total, affine.apply(system.leader.to_user, answer.x[: system.nx]))
+    return HighPoint(float(total), affine.apply(system.leader.to_user, answer.x[: system.nx]))
 
 
 def _possible_gain(lp: Extensive, cost: Float[np.ndarray, " n"], answer: highs.Answer) -> float:

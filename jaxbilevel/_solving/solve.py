@@ -18,6 +18,7 @@ from jaxbilevel._methods.common.task import FEATURES, Function, Job, Method
 from jaxbilevel._model.arrays import ArrayLike, check_key, check_range, is_traced, namespace
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, BilevelWarning, InputError
+from jaxbilevel._model.prices import refuse_price_terms
 from jaxbilevel._model.problem import Problem, leader_sign, on_host
 from jaxbilevel._model.risk import CVaR, as_risk
 from jaxbilevel._model.scenarios import Scenarios
@@ -199,6 +200,8 @@ def _job(
     if callable(costs) and ties != "optimistic":
         raise InputError("ties has no effect on a function. Build the rule into the function.")
     if isinstance(costs, Distribution) or callable(costs):
+        remedy = "Pass scenarios, such as distribution.sample(key, n)."
+        refuse_price_terms(problem, None, "A distribution or a function in place of costs", remedy)
         if arguments.weights is not None:
             raise InputError("weights belong to a cost sample. Drop them, or pass a sample.")
         if isinstance(costs, Distribution) and costs.ny != problem.ny:

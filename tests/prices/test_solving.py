@@ -9,7 +9,7 @@ import reference
 from reference import close_to
 
 import jaxbilevel as jb
-from jaxbilevel._methods.pricing import bounding, search
+from jaxbilevel._methods.pricing import beyond, bounding, search
 
 KINDS = ("tolls", "tolls-whole", "offers", "quantities", "payments")
 
@@ -178,3 +178,18 @@ def test_a_batch_mixes_problems_with_and_without_prices():
 def test_other_methods_refuse_by_name(method):
     with pytest.raises(jb.InputError, match=r"C, Q, R or d_price.*BranchAndBound"):
         jb.solve(toll_road(), [[2, 7]], method, key=jax.random.key(0))
+
+
+def test_a_distribution_is_refused():
+    with pytest.raises(jb.InputError, match=r"does not support C and Q.*sample"):
+        jb.solve(toll_road(), jb.Uniform([1, 5], [3, 9]))
+
+
+def test_a_ray_along_one_of_many_prices_needs_no_list_of_all_pieces(monkeypatch):
+    # The first customer must have the last product, at any price.
+    monkeypatch.setattr(beyond, "_MOST_PIECES", 100)
+    values = np.random.default_rng(3).uniform(0, 12, (20, 8))
+    bounds = np.tile([0, np.inf], (20, 8, 1))
+    bounds[0, -1, 0] = 1
+    with pytest.raises(jb.UnboundedError, match=r"as x8 rises\."):
+        jb.solve(shop(values, x_bounds=(0, None)), jb.Scenarios(c=values, y_bounds=bounds))

@@ -31,7 +31,7 @@ Options: TypeAlias = Proof | LocalSearch
 
 def solve_bounded(setting: Setting, options: Options) -> None:
     """Report what the method finds to the monitor."""
-    setting.offer(setting.territory.start)
+    setting.offer(local_search.whole_near(setting, setting.territory.start))
     if isinstance(options, LocalSearch):
         _search_locally(setting, options)
     else:
@@ -79,7 +79,7 @@ def _bound_and_search(
 
 class _Watch:
     """Gives up the listing as soon as the time cannot suffice. If a proof takes long, it makes sure
-    of a first bound."""
+    of a first bound and a fair decision."""
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
@@ -97,3 +97,6 @@ class _Watch:
             self._has_bound = True
             with clock.at_most(self._patience / 2):
                 raise_bound(self._setting.job)
+            if done < 1:
+                with clock.at_most(self._patience):
+                    local_search.search(self._setting, 1, LocalSearch.max_steps)

@@ -41,14 +41,14 @@ def search(
     screened = []
     with clock.at_most(_SCREENING_SHARE * clock.seconds_left()):
         for x in itertools.chain(given, _spread(setting, rng, starts - 1)):
-            x = _whole(setting, x)
+            x = whole_near(setting, x)
             screened.append(Point(x, setting.offer(x)))
     screened.sort(key=lambda start: start.value)
     n_descents = 1 if to_the_deadline else math.ceil(starts / _STARTS_PER_DESCENT)
     chosen = screened[:n_descents] or [Point(given[0], math.inf)]
     if starts > 1:
         highest = setting.instance.extreme_points(-np.ones((1, setting.nx)))[0]
-        chosen.append(Point(_whole(setting, highest), math.inf))
+        chosen.append(Point(whole_near(setting, highest), math.inf))
 
     # One round tells the starts apart, and only the best of them go on.
     descent = Descent(setting, rng)
@@ -58,7 +58,7 @@ def search(
     idle = 0
     while idle < (_MOST_IDLE_KICKS if to_the_deadline else n_descents - 1):
         before = setting.monitor.value
-        x = _whole(setting, _kicked(setting, rng))
+        x = whole_near(setting, _kicked(setting, rng))
         reach = max(4 * abs(x - setting.best_x).max(), SHORTEST_REACH)
         descent.run(Point(x, math.inf), reach, max_steps)
         idle = 0 if has_gained(setting.monitor.value, before) else idle + 1
@@ -84,7 +84,8 @@ def _kicked(setting: Setting, rng: np.random.Generator) -> Float[np.ndarray, " n
     return best + rng.uniform() ** 6 * (far - best)
 
 
-def _whole(setting: Setting, x: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " nx"]:
+def whole_near(setting: Setting, x: Float[np.ndarray, " nx"]) -> Float[np.ndarray, " nx"]:
+    """The point itself or, if its integers are not whole, a near one whose are."""
     if setting.admits(x) or not len(setting.instance.integer_maps):
         return x
     rounded = nearest_integer_x(setting.instance, x, _ROUNDING_SECONDS)

@@ -15,6 +15,7 @@ from jaxbilevel._methods.common.monitor import Monitor
 from jaxbilevel._methods.common.task import Job
 from jaxbilevel._methods.pricing.beyond import Beyond, data_units
 from jaxbilevel._methods.pricing.bounded import Options, solve_bounded
+from jaxbilevel._methods.pricing.local_search import whole_near
 from jaxbilevel._methods.pricing.proof import NoOptimumError
 from jaxbilevel._methods.pricing.setting import Setting
 from jaxbilevel._model import clock, tolerances
@@ -32,6 +33,7 @@ WIDE = 1e3
 """A range of more of the data's units is first searched in a trial box."""
 _FIRST_RADIUS = 4.0
 _GROWTH = 8.0
+_FAR = 1e4
 _MOST_ROUNDS = 5
 _LISTING_SHARE = 0.25
 
@@ -60,6 +62,7 @@ class TrialBoxes:
             clock.at_most(_LISTING_SHARE * clock.seconds_left()),
             contextlib.suppress(SizeLimitError, NumericalError),
         ):
+            self._try_axes()
             self._beyond = Beyond(self._job, self._origin, self._units)
             self._set_harmless_limits(self._beyond)
         for _ in range(_MOST_ROUNDS):
@@ -84,6 +87,26 @@ class TrialBoxes:
                 "The decision is the best in a box around the origin, and a better one may lie "
                 "beyond it. Tighter x_bounds would give a proof."
             )
+
+    def _try_axes(self) -> None:
+        """Look for a ray along each variable from one point, for which few pieces are listed."""
+        job = self._job
+        try:
+            problem = job.problem.replace(x_bounds=self._box)
+            setting = Setting(job, presolve(problem, job.sample))
+        except InfeasibleError:
+            return
+        setting.offer(whole_near(setting, setting.territory.start))
+        for variable, end in self._undecided:
+            if (x := job.monitor.x) is None or math.isfinite(self._bounds[variable, end]):
+                continue
+            bounds = np.column_stack([x, x])
+            bounds[variable, end] = self._bounds[variable, end]
+            line = dataclasses.replace(job, problem=job.problem.replace(x_bounds=bounds))
+            far = x.copy()
+            far[variable] += (2 * end - 1) * _FAR * self._units[variable]
+            if (ray := Beyond(line, x, self._units).ray_from(far)) is not None:
+                raise ray_error(ray.tolist(), job.problem.x_names)
 
     def _raise_if_ray(self) -> None:
         x = self._job.monitor.x
