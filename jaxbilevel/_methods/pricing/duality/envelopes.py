@@ -34,7 +34,7 @@ def known_corners(
     lifted: Lifted, bounds: Float[np.ndarray, "scenarios n 2"]
 ) -> Bool[np.ndarray, "scenarios products 4"]:
     """Which rows these bounds of the variables give."""
-    return (abs(_corners(lifted, bounds)) <= tolerances.WIDEST_FACTOR).all(-1)
+    return abs(_corners(lifted, bounds)).max(-1) <= tolerances.WIDEST_FACTOR
 
 
 def envelopes(

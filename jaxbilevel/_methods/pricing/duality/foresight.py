@@ -40,7 +40,7 @@ def foresight_bounds(
     gains = np.zeros(count)
     chosen = np.arange(count)
     while len(chosen):
-        gains[chosen] = gains[chosen] / 4 + map_threads(advance, chosen)
+        gains[chosen] = gains[chosen] / 4 + np.array(map_threads(advance, chosen.tolist()))
         turns[chosen] += 1
         losses = np.array([search.bound for search in searches])
         if not np.isfinite(losses).all():

@@ -63,7 +63,8 @@ class Programs:
         self._vectors: dict[str, list[Float[np.ndarray, "#scenarios _"]]] = {
             name: [np.zeros((1, 0))] for name in Program._fields[1:]
         }
-        self.x = self.variables(self.nx, *standard.x_bounds.T, standard.d_x)
+        low, high = standard.x_bounds.T
+        self.x = self.variables(self.nx, low, high, standard.d_x)
 
     def variables(self, count: int, low: Numbers, high: Numbers, cost: Numbers = 0.0) -> Indices:
         """Add variables, and return their numbers."""
