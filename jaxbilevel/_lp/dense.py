@@ -1,6 +1,6 @@
 """Batches of LPs from the host: compiled where that pays, and never left unconverged."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,6 +11,7 @@ from jaxbilevel._kernels.simplex import Vertices, dual_simplex, lanes_per_chunk
 from jaxbilevel._linear.scaling import cost_sizes
 from jaxbilevel._lp import highs
 from jaxbilevel._lp.engine import Lanes
+from jaxbilevel._model.arrays import Array
 from jaxbilevel._model.clock import check_time, seconds_left
 from jaxbilevel._runtime import policy
 from jaxbilevel._runtime.devices import run_blocks
@@ -57,10 +58,15 @@ def _worth_compiling(lanes: float, m: int, n: int) -> bool:
     return policy.simplex_work(lanes, m, n) > 1 and seconds_left() > policy.SECONDS_TO_COMPILE
 
 
-def run_simplex(lp: Programs, size: Any = 1.0, *, compiled: bool | None = None) -> Vertices:
+def run_simplex(
+    lp: Programs,
+    size: Array | float = 1.0,
+    *,
+    compiled: bool | None = None,
+) -> Vertices:
     """The dual simplex on host arrays. By default only a batch that repays it is compiled."""
     lanes, (m, n) = len(lp.cost), lp.rows.shape[-2:]
-    size = size if np.ndim(size) == 2 else np.full(lanes, size, dtype=float)[:, None]
+    size = np.asarray(size) if np.ndim(size) == 2 else np.full(lanes, size, dtype=float)[:, None]
     if compiled is None:
         compiled = _worth_compiling(lanes, m, n)
     chunk = lanes_per_chunk(m, n)
@@ -134,8 +140,8 @@ def highs_model(rows: Float[np.ndarray, "m n"], rhs: Float[np.ndarray, " m+2*n"]
     return highs.Model(rows, rhs[:m], -rhs[m : m + n], rhs[m + n :])
 
 
-def _simplex_kernel(shared: Any, lanes: Any) -> Vertices:
-    def solve(chunk: Any) -> Vertices:
+def _simplex_kernel(shared: Programs, lanes: tuple[Programs, Array]) -> Vertices:
+    def solve(chunk: tuple[Programs, Array]) -> Vertices:
         own, size = chunk
         lp = Programs(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
         return dual_simplex(lp, size)[0]
@@ -150,7 +156,7 @@ def _joined(parts: list[Vertices]) -> Vertices:
     return Vertices(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _lanes(lp: Programs, index: Any) -> Programs:
+def _lanes(lp: Programs, index: np.integer | slice) -> Programs:
     rows, ties = (array[index] if array.ndim == 3 else array for array in (lp.rows, lp.tie_costs))
     return Programs(rows, lp.rhs[index], lp.cost[index], ties)
 

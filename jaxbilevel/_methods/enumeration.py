@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -66,7 +66,7 @@ class EnumeratedVertices:
     rejected: int | None = None
     """The MIP: how many of its answers the tolerances had invented."""
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, object]:
         """Plain JSON values: what applies to the route, with a count in place of the arrays."""
         fields = {
             name: value

@@ -1,7 +1,6 @@
 """Distributions of the follower's cost."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.arrays import (
+    ArrayLike,
     as_floats,
     as_vector,
     check_count,
@@ -55,7 +55,7 @@ class Sphere(Distribution):
 class Normal(Distribution):
     """Gaussian costs: independent with deviations `std`, or correlated with covariance `cov`."""
 
-    def __init__(self, mean: Any, std: Any = None, *, cov: Any = None) -> None:
+    def __init__(self, mean: ArrayLike, std: ArrayLike = None, *, cov: ArrayLike = None) -> None:
         if (std is None) == (cov is None):
             raise InputError("Normal needs either std or cov, and not both.")
         self.std = self.cov = None
@@ -80,7 +80,7 @@ class Normal(Distribution):
 class Uniform(Distribution):
     """Independent costs, each uniform between `low` and `high`."""
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = _parameters(low=low, high=high)
         _check_not_negative("high − low", self.high - self.low)
         self.ny = self.low.size
@@ -92,7 +92,7 @@ class Uniform(Distribution):
 class LogNormal(Distribution):
     """Independent costs `median · exp(sigma · Z)`, which keep the sign of their median."""
 
-    def __init__(self, median: Any, sigma: Any) -> None:
+    def __init__(self, median: ArrayLike, sigma: ArrayLike) -> None:
         self.median, self.sigma = _parameters(median=median, sigma=sigma)
         _check_not_negative("sigma", self.sigma)
         self.ny = self.median.size
@@ -101,7 +101,7 @@ class LogNormal(Distribution):
         return _row(self.median) * jnp.exp(_row(self.sigma) * jax.random.normal(key, shape))
 
 
-def covariance_root(normal: Normal) -> Float[Any, "ny ny"]:
+def covariance_root(normal: Normal) -> ArrayLike:
     """A matrix R with R Rᵀ equal to the covariance."""
     xp = namespace(normal.std, normal.cov)
     if normal.cov is None:
@@ -121,11 +121,11 @@ def _directions(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "n ny
     return noise / jnp.linalg.norm(noise, axis=1, keepdims=True)
 
 
-def _row(vector: Any) -> Float[Array, "1 ny"]:
+def _row(vector: ArrayLike) -> Float[Array, "1 ny"]:
     return jnp.asarray(vector[None], float)
 
 
-def _parameters(**named: Any) -> list[Any]:
+def _parameters(**named: ArrayLike) -> list[Array]:
     """Vectors of one length; a scalar serves every variable."""
     vectors = [as_vector(field, value) for field, value in named.items()]
     sizes = [vector.size for vector in vectors]
@@ -137,12 +137,12 @@ def _parameters(**named: Any) -> list[Any]:
     return [namespace(vector).broadcast_to(vector, (max(sizes),)) for vector in vectors]
 
 
-def _check_not_negative(field: str, vector: Any) -> None:
+def _check_not_negative(field: str, vector: ArrayLike) -> None:
     if not is_traced(vector) and vector.min() < 0:
         raise InputError(f"{field} is negative for variable {vector.argmin()}. It must be ≥ 0.")
 
 
-def _check_covariance(cov: Any, ny: int) -> None:
+def _check_covariance(cov: ArrayLike, ny: int) -> None:
     if cov.shape != (ny, ny) or ny == 0:
         raise InputError(f"cov has shape {cov.shape}, but mean asks for {(ny, ny)}.")
     if not is_traced(cov):

@@ -1,7 +1,6 @@
 """Risk measures of the leader's outcome."""
 
 import dataclasses
-from typing import Any
 
 from jaxbilevel._model.arrays import check_range
 from jaxbilevel._model.errors import InputError
@@ -24,7 +23,7 @@ class CVaR:
         check_range("mean_weight", self.mean_weight, 0, 1)
 
 
-def as_risk(risk: Any) -> CVaR | None:
+def as_risk(risk: object) -> CVaR | None:
     """Check a risk measure. `None` stands for the mean, however it was written."""
     if risk is not None and not isinstance(risk, CVaR):
         raise InputError(f"risk must be None or a CVaR, such as CVaR(0.9), not {risk!r}.")

@@ -1,6 +1,6 @@
 """Every numerical tolerance. Unless it says otherwise, each applies to scaled data of size one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -227,6 +227,6 @@ PIVOT = _DOUBLE.pivot
 """On the host, no entry below this is a pivot."""
 
 
-def simplex_tolerances(dtype: Any) -> SimplexTolerances:
+def simplex_tolerances(dtype: np.dtype | type) -> SimplexTolerances:
     """The kernel tolerances for float64 or float32."""
     return _DOUBLE if np.dtype(dtype) == np.float64 else _SINGLE

@@ -1,7 +1,6 @@
 """The true objective under a distribution: each vertex, weighted by its normal cone."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -116,7 +115,11 @@ def expectation_of(
 
 
 def _error(
-    polyhedron: Polyhedron, walls: Any, losses: Any, cones: Probabilities, risk: CVaR | None
+    polyhedron: Polyhedron,
+    walls: Float[np.ndarray, "pieces walls nx+1"],
+    losses: Float[np.ndarray, "pieces nx+1"],
+    cones: Probabilities,
+    risk: CVaR | None,
 ) -> float:
     """The largest, over some probes, of the replicates' scatter plus what a missed cone can add."""
     tail = 1.0 if risk is None else 1 - risk.level

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -82,7 +82,7 @@ class Validation:
     unanswered_bound: float | None = None
     """A one-sided Clopper–Pearson bound on that share."""
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, object]:
         """The fields by name."""
         return dataclasses.asdict(self)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -80,7 +80,7 @@ class Visits:
         """The exact binomial bound on that share."""
         return binomial_bound(self._unseen_inside, int(self.test_visits.sum()), self.confidence)
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, object]:
         """The summary, without the arrays, as plain JSON values."""
         names = (
             *("regions", "measure", "confidence", "n_train", "n_test", "volume_error"),
