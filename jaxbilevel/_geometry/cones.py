@@ -163,7 +163,7 @@ def _quantiles(
     from scipy.special import ndtri
 
     if isinstance(distribution, Uniform):
-        return distribution.low + (distribution.high - distribution.low) * uniform
+        return np.asarray(distribution.low + (distribution.high - distribution.low) * uniform)
     noise = ndtri(uniform)
     if isinstance(distribution, LogNormal):
         return distribution.median * np.exp(distribution.sigma * noise)

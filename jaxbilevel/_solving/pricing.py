@@ -10,17 +10,18 @@ import math
 
 from jaxbilevel._methods.common.task import Job, Method
 from jaxbilevel._methods.local_search import LocalSearch
-from jaxbilevel._methods.pricing.beyond import data_units
 from jaxbilevel._methods.pricing.bounded import Options, Proof, solve_bounded
 from jaxbilevel._methods.pricing.duality.zero_sum import zero_sum
+from jaxbilevel._methods.pricing.proof import NoOptimumError
 from jaxbilevel._methods.pricing.setting import Setting
-from jaxbilevel._methods.pricing.trial_boxes import WIDE, TrialBoxes
+from jaxbilevel._methods.pricing.trial_boxes import TrialBoxes, needs_trial_boxes
 from jaxbilevel._methods.tree.branch_and_bound import BranchAndBound
 from jaxbilevel._model import clock
 from jaxbilevel._model.errors import (
     BilevelError,
     InfeasibleError,
     OpenSetError,
+    UnboundedError,
 )
 from jaxbilevel._model.solution import Status
 from jaxbilevel._presolve.conflicts import explain_infeasibility
@@ -36,6 +37,8 @@ def solve_priced(job: Job, method: Method) -> Result:
     deadline = monitor.first_answer_deadline if has_limit else monitor.started + method._budget()
     with clock.until(deadline):
         end = stopped_by(functools.partial(attempt, functools.partial(_run, job, method)))
+    if isinstance(end, NoOptimumError):
+        return UnboundedError(*end.args)
     if isinstance(end, BilevelError):
         return end
     if end is Status.TIME_LIMIT and not has_limit and monitor.x is not None:
@@ -58,7 +61,7 @@ def _run(job: Job, method: Method) -> None:
         raise error from None
     except OpenSetError:
         return TrialBoxes(job, options).search()
-    if (abs(setting.instance.x_map[:, :-1]).sum(1) > WIDE * data_units(job)).any():
+    if needs_trial_boxes(setting):
         return TrialBoxes(job, options).search()
     return solve_bounded(setting, options)
 

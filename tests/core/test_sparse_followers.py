@@ -80,7 +80,7 @@ def test_a_large_block_that_only_a_coupling_row_holds_together():
 
 @pytest.mark.parametrize("seed", range(30))
 def test_small_degenerate_problems_kept_sparse_agree_with_exhaustion(seed, monkeypatch):
-    monkeypatch.setattr(splitting, "_stays_sparse", lambda matrix, n_equalities: True)
+    monkeypatch.setattr(splitting, "stays_sparse", lambda matrix, n_equalities: True)
     case = generator.draw(seed, PLAIN_KINDS)
     answer = solve_exactly(case)
     arguments = (case.problem, case.scenarios, jb.LocalSearch(starts=6))

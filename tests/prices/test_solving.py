@@ -193,3 +193,43 @@ def test_a_ray_along_one_of_many_prices_needs_no_list_of_all_pieces(monkeypatch)
     bounds[0, -1, 0] = 1
     with pytest.raises(jb.UnboundedError, match=r"as x8 rises\."):
         jb.solve(shop(values, x_bounds=(0, None)), jb.Scenarios(c=values, y_bounds=bounds))
+
+
+@pytest.mark.parametrize(
+    ("changes", "rival", "value"),
+    [
+        ({"x_integer": [True], "x_bounds": (0, 1e6)}, 7.001, 5),
+        ({"x_integer": [True], "x_bounds": (0, 1e4)}, 7.00001, 5),
+        ({"x_bounds": (4.999, 1e6)}, 7, 5),
+        ({"x_bounds": (0, 200), "d_y": [-3000, 0], "Q": [[30, 0]]}, 102.1, 3),
+    ],
+)
+def test_a_wide_range_hides_nothing_from_a_pessimist(changes, rival, value):
+    solution = jb.solve(toll_road(**changes), [[2, rival]], ties="pessimistic")
+    assert (solution.status, solution.value) == ("optimal", close_to(value, 2e-6))
+
+
+def test_a_very_far_wall_is_no_ray():
+    # The driver feels so little of the toll that she pays up to 5e7.
+    solution = jb.solve(toll_road(x_bounds=(0, None), C=[[1e-7], [0]]), [[2, 7]])
+    assert (solution.status, solution.value) == ("optimal", close_to(5e7))
+    two_groups = jb.Problem(
+        sense="max", d_x=[0], d_y=[0] * 4, c=[2, 7, 2, 7], C=[[1], [0], [1e-7], [0]],
+        Q=[[1, 0, 1, 0]], B_eq=[[1, 1, 0, 0], [0, 0, 1, 1]], b_eq=[30, 1], x_bounds=(0, None),
+        y_bounds=(0, None),
+    )  # fmt: skip
+    assert jb.solve(two_groups, [two_groups.c]).value == close_to(5e7)
+
+
+def test_scenarios_that_are_bounded_at_different_prices_conflict():
+    problem = jb.Problem(
+        d_x=[0], d_y=[0, 0], C=[[1], [-1]], x_bounds=(0, 10), y_bounds=(0, None)
+    )  # fmt: skip
+    with pytest.raises(jb.InfeasibleError, match="all scenarios at once"):
+        jb.solve(problem, [[-1, 2], [-8, 9]])
+
+
+def test_tiny_units_do_not_turn_a_pessimists_step_into_a_tie():
+    problem = toll_road(x_bounds=(0, None), b_eq=[1e6])
+    solution = jb.solve(problem, [[2e-6, 7e-6]], ties="pessimistic")
+    assert (solution.status, solution.value) == ("optimal", close_to(5))

@@ -3,10 +3,11 @@
 A side of the box loses nothing in two cases. Either every piece that reaches beyond it still holds
 x once that variable is put back on the side, at no higher loss: a toll so high that nobody pays it
 may as well be a little lower. Or the terms' least losses beyond it add up to no less than a known
-value. The pieces are listed out to a million times the size of the data.
+value. The pieces are listed out to a thousand times as far as the farthest wall of any of them.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,6 +18,7 @@ from jaxbilevel._methods.common.batch import Cell
 from jaxbilevel._methods.common.cells import best_in_cell
 from jaxbilevel._methods.common.task import Job
 from jaxbilevel._model import tolerances
+from jaxbilevel._model.errors import NumericalError
 from jaxbilevel._model.matrices import to_dense
 from jaxbilevel._model.problem import is_coupling, leader_sign, stored
 from jaxbilevel._parametric.closed.pieces import joined
@@ -26,20 +28,20 @@ from jaxbilevel._parametric.closed.walk import list_closed_pieces
 from jaxbilevel._presolve.exterior import Side
 from jaxbilevel._presolve.pricing import priced_programs
 
-_REACH = 1e6
+_LEAST_REACH = 1e6
+_MOST_REACH = 1e11
+_PAST_THE_WALLS = 1e3
 _MOST_PIECES = 200_000
 
 
 def data_units(job: Job) -> Float[np.ndarray, " nx"]:
-    """About how far each variable must move to outweigh the costs or limits that it meets."""
+    """About how far each variable must move to outweigh the usual cost or limit that it meets."""
     problem, sample = job.problem, job.sample
-    finite = np.where(np.isfinite(sample.y_bounds), abs(sample.y_bounds), 0)
-    limits = max(abs(sample.b).max(initial=0), abs(sample.b_eq).max(initial=0))
-    pairs = [(stored(problem, "C"), abs(sample.c).max())]
+    limits = _typical(np.append(sample.b, sample.b_eq)) or _typical(sample.y_bounds)
+    pairs = [(stored(problem, "C"), _typical(sample.c))]
     for field in ("A", "A_eq"):
         random = getattr(sample, field)
-        matrix = stored(problem, field) if random is None else abs(random).max(0)
-        pairs.append((matrix, limits or np.median(finite)))
+        pairs.append((stored(problem, field) if random is None else abs(random).max(0), limits))
     units = np.zeros(problem.nx)
     for matrix, size in pairs:
         if matrix is not None and matrix.shape[0]:
@@ -49,27 +51,50 @@ def data_units(job: Job) -> Float[np.ndarray, " nx"]:
     return np.where(problem.x_integer, np.ceil(units), units)
 
 
+def _typical(numbers: np.ndarray) -> float:
+    """The lower median of the sizes, on which a penalty has no effect."""
+    sizes = abs(numbers[np.isfinite(numbers) & (numbers != 0)])
+    return float(np.quantile(sizes, 0.5, method="lower")) if sizes.size else 0.0
+
+
 class Beyond:
     """The pieces in the variables u of `x = origin + units · u`."""
 
     def __init__(
-        self, job: Job, origin: Float[np.ndarray, " nx"], units: Float[np.ndarray, " nx"]
+        self,
+        job: Job,
+        origin: Float[np.ndarray, " nx"],
+        units: Float[np.ndarray, " nx"],
+        sides: Sequence[Side],
     ) -> None:
+        """The pieces are listed as if these sides had no bound, however far away theirs is."""
         problem = job.problem
         self._job = job
         self._origin = origin
         self._units = units
         x_map = np.column_stack([np.diag(units), origin])
         self._bounds = ((problem.x_bounds - origin[:, None]) / units[:, None]).T
-        self._box = self._bounds.clip(-_REACH, _REACH)
         own = np.column_stack([to_dense(stored(problem, "A_leader")), -problem.b_leader])
         equal = np.column_stack([to_dense(stored(problem, "A_leader_eq")), -problem.b_leader_eq])
         maps = np.concatenate([own[~is_coupling(problem)], equal, -equal])
         leader_rows = as_rows(-affine.compose(maps, x_map))
         programs = priced_programs(problem, job.sample, x_map, job.ties)
         self._n_programs = len(programs)
-        territory = Territory(leader_rows, self._box, np.clip(1, *self._box) / np.pi)
-        listing = list_closed_pieces(programs, job.sample.size, territory, job.ties, _MOST_PIECES)
+        opened = self._bounds.copy()
+        for variable, end in sides:
+            opened[end, variable] = math.inf if end else -math.inf
+        self._reach = _LEAST_REACH
+        while True:
+            self._box = opened.clip(-self._reach, self._reach)
+            start = np.clip(1 / np.pi, *self._box)
+            territory = Territory(leader_rows, self._box, start, is_cut_off=True)
+            count = job.sample.size
+            listing = list_closed_pieces(programs, count, territory, job.ties, _MOST_PIECES)
+            if _PAST_THE_WALLS * listing.farthest <= self._reach:
+                break
+            self._reach = 2 * _PAST_THE_WALLS * listing.farthest
+            if self._reach > _MOST_REACH:
+                raise NumericalError("A wall is too far away for floating point.")
         self._is_complete = listing.is_complete
         self._n_pieces = len(listing.pieces.term)
         pieces = listing.pieces
@@ -122,7 +147,7 @@ class Beyond:
         """A bound on the loss where the variable is beyond a limit."""
         variable, end = side
         pieces = self._pieces
-        box = self._box.copy()
+        box = self._bounds.clip(-self._reach, self._reach)
         box[1 - end, variable] = (limit - self._origin[variable]) / self._units[variable]
         if box[0, variable] > box[1, variable] or not len(pieces.term):
             return math.inf
@@ -178,11 +203,11 @@ class Beyond:
         if not len(piece):
             return np.zeros(0)
         box = self._box if box is None else box
-        nearer = np.where(abs(box) >= _REACH, box / 8, box)
+        nearer = np.where(abs(box) >= self._reach, box / 8, box)
         far, near = (-minima(self._pieces.walls, piece, -slopes, each)[0] for each in (box, nearer))
         with np.errstate(invalid="ignore"):
             grows = far - near > tolerances.GAP * (
-                abs(slopes).max(1) + abs(near.clip(-_REACH, _REACH))
+                abs(slopes).max(1) + abs(near.clip(-self._reach, self._reach))
             )
         return np.where(grows, np.inf, far)
 

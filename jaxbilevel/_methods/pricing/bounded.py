@@ -14,7 +14,8 @@ from jaxbilevel._model import clock
 from jaxbilevel._model.errors import SizeLimitError
 
 _PATIENCE_SECONDS = 3.0
-_BOUND_SHARE = 0.4
+_SHORT_SECONDS = 10.0
+_BOUND_SHARE = 0.35
 _MOST_BOUND_SECONDS = 30.0
 _LOCAL_BOUND_SECONDS = 3.0
 
@@ -32,6 +33,7 @@ Options: TypeAlias = Proof | LocalSearch
 def solve_bounded(setting: Setting, options: Options) -> None:
     """Report what the method finds to the monitor."""
     setting.offer(local_search.whole_near(setting, setting.territory.start))
+    setting.offer(local_search.highest(setting))
     if isinstance(options, LocalSearch):
         _search_locally(setting, options)
     else:
@@ -57,8 +59,8 @@ def _prove_or_search(setting: Setting, proof: Proof) -> None:
         monitor.method = LocalSearch._name
         monitor.details = None
         monitor.message = (
-            f"{error} This is the best local answer, with a bound from the follower's dual. Fewer "
-            "scenarios or prices, or BranchAndBound with more time and memory, may prove it."
+            f"{error} This is the best local answer. Fewer scenarios or prices, or BranchAndBound "
+            "with more time and memory, may prove it."
         )
         has_deadline = math.isfinite(clock.seconds_left())
         seconds = math.inf if has_deadline else _MOST_BOUND_SECONDS
@@ -68,6 +70,9 @@ def _prove_or_search(setting: Setting, proof: Proof) -> None:
 def _bound_and_search(
     setting: Setting, method: LocalSearch, seconds: float, *, to_the_deadline: bool
 ) -> None:
+    if clock.seconds_left() < _SHORT_SECONDS:  # a good decision comes before a bound
+        with clock.at_most(clock.seconds_left() / 2):
+            local_search.search(setting, 1, method.max_steps)
     start = None
     with clock.at_most(min(seconds, _BOUND_SHARE * clock.seconds_left())):
         start = raise_bound(setting.job)

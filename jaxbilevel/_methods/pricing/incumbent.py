@@ -12,6 +12,7 @@ from jaxbilevel._model import clock, tolerances
 
 _MOST_CELLS = 20
 _MOST_SWEEPS = 30
+_FURTHER_OFF = (10, 100, 1e3, 1e4)
 
 
 class Incumbent:
@@ -28,8 +29,18 @@ class Incumbent:
 
     def offer(self, found: Best) -> None:
         """Have a point confirmed if the table says that it is better."""
-        if is_below(found.value, self.value):
-            self._setting.offer(found.x)
+        if not is_below(found.value, self.value):
+            return
+        table = self._table
+        allowed = found.value + tolerances.CONFIRMATION * max(1, abs(found.value))
+        if self._setting.offer(found.x) <= allowed or not table.pieces.is_strict.any():
+            return
+        # Beside large costs, fresh solves still see a tie so close to a strict wall.
+        choice = table.locate(found.x)
+        for distance in _FURTHER_OFF if choice is not None else ():
+            further = table.best_in_cell(choice, found.x, distance * tolerances.OFF_A_JUMP)
+            if further is None or not is_below(further.value, self._setting.offer(further.x)):
+                return
 
     def try_cell(self, choice: Int[np.ndarray, " terms"], near: Float[np.ndarray, " nx"]) -> None:
         """Descend from a cell, and search the axes from there if that gives a new best point."""

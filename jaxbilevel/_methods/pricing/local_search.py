@@ -47,8 +47,7 @@ def search(
     n_descents = 1 if to_the_deadline else math.ceil(starts / _STARTS_PER_DESCENT)
     chosen = screened[:n_descents] or [Point(given[0], math.inf)]
     if starts > 1:
-        highest = setting.instance.extreme_points(-np.ones((1, setting.nx)))[0]
-        chosen.append(Point(whole_near(setting, highest), math.inf))
+        chosen.append(Point(highest(setting), math.inf))
 
     # One round tells the starts apart, and only the best of them go on.
     descent = Descent(setting, rng)
@@ -62,6 +61,11 @@ def search(
         reach = max(4 * abs(x - setting.best_x).max(), SHORTEST_REACH)
         descent.run(Point(x, math.inf), reach, max_steps)
         idle = 0 if has_gained(setting.monitor.value, before) else idle + 1
+
+
+def highest(setting: Setting) -> Float[np.ndarray, " nx"]:
+    """The point of the leader's set with all variables as high as they can be together."""
+    return whole_near(setting, setting.instance.extreme_points(-np.ones((1, setting.nx)))[0])
 
 
 def _spread(

@@ -13,11 +13,18 @@ from jaxbilevel._methods.pricing.incumbent import Incumbent
 from jaxbilevel._methods.pricing.rays import raise_if_unbounded, unbounded_error
 from jaxbilevel._methods.pricing.search import Search
 from jaxbilevel._methods.pricing.setting import Setting
+from jaxbilevel._methods.pricing.strips import (
+    closure_bound,
+    step_off_jumps,
+    strip_allowance,
+    strips_are_wide,
+)
 from jaxbilevel._methods.pricing.table import Table
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.errors import (
     BilevelError,
     InfeasibleError,
+    NumericalError,
     UnboundedError,
     unbounded_follower_error,
 )
@@ -26,7 +33,10 @@ from jaxbilevel._model.text import listed
 from jaxbilevel._parametric.closed.pieces import Listing
 from jaxbilevel._parametric.closed.walk import list_closed_pieces
 
-_FARTHEST_OFF_A_JUMP = 1e-6
+_COARSE = (
+    "The range of x is too wide for pessimistic ties to be told apart near a jump, so nothing is "
+    "proved. Tighten x_bounds."
+)
 
 
 class NoOptimumError(UnboundedError):
@@ -49,6 +59,7 @@ def prove(
     )
     monitor.details = TreeSize(len(listing.pieces.term), 0)
     is_certain = listing.is_complete
+    is_coarse = job.ties == "pessimistic" and strips_are_wide(setting)
     if job.ties == "optimistic":
         is_certain &= raise_if_unbounded(setting, listing)
     if len(np.unique(listing.pieces.term)) < len(setting.weights) * len(setting.programs):
@@ -58,10 +69,10 @@ def prove(
     curved = _quadratic_products(setting) if table.is_curved else ""
     monitor.message = f"{curved} More time would narrow the gap.".strip()
     monitor.unit = min(1, abs(table.losses).sum(1).max()) or 1
-    allowance = _allowance(table)
+    allowance = strip_allowance(table)
 
     def report(bound: float) -> None:
-        if is_certain:
+        if is_certain and not is_coarse:
             monitor.raise_bound(min(bound - allowance, monitor.value))
 
     bound = _sweep(table, incumbent) if setting.nx == 1 else -math.inf
@@ -80,13 +91,17 @@ def prove(
         report(bound)
     if bound == math.inf and monitor.x is None:
         raise _no_feasible_point(setting, listing)
-    _check_table(table)
+    is_sound = _agrees_with_fresh_solves(table)
+    if is_sound and is_certain and allowance and not is_coarse and not monitor.proved(gap):
+        monitor.raise_bound(min(closure_bound(table, gap, max_memory * 1e9 / 2), monitor.value))
     if job.ties == "pessimistic":
-        _step_off_jumps(table)
+        step_off_jumps(table)
     if monitor.proved(max(gap, tolerances.GAP)):
         verdict = (
             "" if monitor.proved() else f"The gap is within gap={gap:g}; lower it for a proof."
         )
+    elif is_coarse:
+        verdict = _COARSE
     elif not is_certain:
         verdict = (
             "The follower's prices or its tied optima have no limit at the edge of the leader's "
@@ -95,7 +110,7 @@ def prove(
     elif not is_finished:
         verdict = f"The open nodes filled max_memory={max_memory:g} GB. Raise it."
     else:
-        verdict = "Rounding decides at a jump, so the gap stays open. Rescale the problem."
+        verdict = "Rounding decides at a jump, so the gap stays open. Tighten x_bounds around x."
     monitor.message = f"{curved} {verdict}".strip()
 
 
@@ -111,25 +126,15 @@ def _sweep(table: Table, incumbent: Incumbent) -> float:
     return least if found.is_exact else -math.inf
 
 
-def _allowance(table: Table) -> float:
-    """What the loss can gain in the strips along strict walls, which the search leaves out."""
-    if not table.pieces.is_strict.any() or all(table.setting.job.problem.x_integer):
-        return 0.0
-    steepness = abs(table.losses[:, :-1]).sum(1) + 2 * abs(table.pieces.curvature).sum((1, 2))
-    steepest = np.maximum.reduceat(steepness, np.flatnonzero(np.diff(table.term, prepend=-1)))
-    of_scenarios = steepest.reshape(1, -1, table.terms_per_scenario).sum(2)
-    return tolerances.OFF_A_JUMP * float(table.setting.risk_of(of_scenarios)[0])
-
-
-def _check_table(table: Table) -> None:
+def _agrees_with_fresh_solves(table: Table) -> bool:
     """Withhold the bound if fresh solves have found a point that the pieces call worse."""
     monitor = table.setting.monitor
     if monitor.x is None:
-        return
+        return True
     x = table.setting.best_x
     choice = table.locate(x)
     if choice is None and table.pieces.is_strict.any():
-        return  # the point lies in a strip along a strict wall
+        return True  # the point lies in a strip along a strict wall
     value = math.inf if choice is None else table.value(choice, x)
     if value > monitor.value + tolerances.CONFIRMATION * max(1, abs(monitor.value)):
         monitor.bound = -math.inf
@@ -137,31 +142,8 @@ def _check_table(table: Table) -> None:
             f"The pieces give {monitor.sign * value:.9g} where fresh solves give "
             f"{monitor.sign * monitor.value:.9g}, so the bound is withheld. Rescale the problem."
         )
-
-
-def _step_off_jumps(table: Table) -> None:
-    """A pessimistic optimum need not be attained. Stay as far from its walls as the gap allows."""
-    setting = table.setting
-    monitor = setting.monitor
-    x = setting.best_x
-    choice = None if monitor.x is None else table.locate(x)
-    if choice is None or table.is_curved or (limit := table.best_in_cell(choice, x, 0)) is None:
-        return
-    # In a sharp corner the strips are worth more than their width.
-    allowed = tolerances.GAP * max(1, abs(monitor.value))
-    if monitor.value - limit.value > tolerances.ZERO * abs(monitor.value):
-        monitor.bound = min(monitor.bound, limit.value)
-        room = 0.9 * allowed - (limit.value - monitor.bound)
-        distance = tolerances.OFF_A_JUMP * room / (monitor.value - limit.value)
-        found = table.best_in_cell(choice, x, min(distance, _FARTHEST_OFF_A_JUMP))
-        if room > 0 and found is not None:
-            before = monitor.x, monitor.y, monitor.value
-            monitor.value = monitor.bound + allowed
-            try:
-                setting.offer(found.x)
-            finally:
-                if monitor.x is before[0]:
-                    monitor.x, monitor.y, monitor.value = before
+        return False
+    return True
 
 
 def _quadratic_products(setting: Setting) -> str:
@@ -185,15 +167,23 @@ def _no_feasible_point(setting: Setting, listing: Listing) -> BilevelError:
             return unbounded_error(
                 setting, listing.rays.term[ray] // n_programs, listing.ray_prices[ray]
             )
-    needs = {"coupling": "the coupling rows in every scenario", "integers": "integrality"}
-    unmet = [text for feature, text in needs.items() if feature in job.features]
+    if job.ties == "pessimistic" and strips_are_wide(setting):
+        return NumericalError(f"No feasible decision was found. {_COARSE}")
+    has_piece = np.isin(np.arange(len(setting.weights) * n_programs), listing.pieces.term)
     has_no_optimum = setting.answers_at(setting.territory.start).status == ResponseStatus.UNBOUNDED
-    if has_no_optimum.any() and (not unmet or stored(job.problem, "C") is None):
+    has_no_optimum &= ~has_piece.reshape(-1, n_programs).all(1)
+    if has_no_optimum.any() and (
+        "coupling" not in job.features or stored(job.problem, "C") is None
+    ):
         what = "whatever the leader does, its cost, or the leader's outcome among its tied optima,"
         return NoOptimumError(
             *unbounded_follower_error(job.numbers[has_no_optimum].tolist(), what).args
         )
+    needs = {"coupling": "the coupling rows", "integers": "integrality"}
+    unmet = [text for feature, text in needs.items() if feature in job.features]
     return InfeasibleError(
-        "The problem is infeasible: no decision gives the follower an optimum in every scenario"
-        + (f" and satisfies {' and '.join(unmet)}." if unmet else ".")
+        "The problem is infeasible: no decision gives the follower an optimum in all scenarios at "
+        + (f"once and satisfies {' and '.join(unmet)}." if unmet else "once.")
+        + " Check the signs of the rows (each reads ≤) and the bounds; outcomes shows which "
+        "scenarios fail at a decision."
     )

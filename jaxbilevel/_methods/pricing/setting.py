@@ -49,6 +49,11 @@ class Setting:
         """One of the user's units of each variable. Prices that rise together do so in these."""
         return abs(self.instance.x_inverse[:, :-1]).max(1, initial=tolerances.ZERO)
 
+    @property
+    def half_ranges(self) -> Float[np.ndarray, " user_nx"]:
+        """Of the user's variables."""
+        return abs(self.instance.x_map[:, :-1]).sum(1)
+
     def admits(self, x: Float[np.ndarray, " nx"]) -> bool:
         """Whether x keeps the leader's rows and integers."""
         whole = self.instance.integer_maps @ np.append(x, 1)

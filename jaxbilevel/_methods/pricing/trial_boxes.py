@@ -29,13 +29,24 @@ from jaxbilevel._model.errors import (
 from jaxbilevel._presolve.exterior import Side
 from jaxbilevel._presolve.presolve import presolve
 
-WIDE = 1e3
-"""A range of more of the data's units is first searched in a trial box."""
+_WIDE = {"optimistic": 1e3, "pessimistic": 30.0}
+"""A range of more of the data's units is first searched in a trial box. The strips along a
+pessimist's walls grow with the box, so that one must be tight."""
 _FIRST_RADIUS = 4.0
 _GROWTH = 8.0
 _FAR = 1e4
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 7
 _LISTING_SHARE = 0.25
+_NO_PROOF = (
+    "The search kept to a box around the origin, and a better decision may lie beyond it. Tighter "
+    "x_bounds would help."
+)
+
+
+def needs_trial_boxes(setting: Setting) -> bool:
+    """Whether a bounded leader's set is so wide that its details would be lost."""
+    job = setting.job
+    return bool((setting.half_ranges > _WIDE[job.ties] * data_units(job)).any())
 
 
 class TrialBoxes:
@@ -48,7 +59,7 @@ class TrialBoxes:
         self._origin = np.clip(0, *self._bounds.T)
         self._units = data_units(job)
         self._box = self._bounds.copy()
-        far = abs(self._bounds - self._origin[:, None]) > WIDE * self._units[:, None]
+        far = abs(self._bounds - self._origin[:, None]) > _WIDE[job.ties] * self._units[:, None]
         self._undecided: list[Side] = [(int(j), int(end)) for j, end in np.argwhere(far)]
         for variable, end in self._undecided:
             step = (2 * end - 1) * _FIRST_RADIUS * self._units[variable]
@@ -58,17 +69,25 @@ class TrialBoxes:
     def search(self) -> None:
         """Run the rounds. Whatever ends them, the monitor's findings hold for the whole set."""
         monitor = self._job.monitor
+        try:
+            self._run_rounds()
+        finally:
+            if self._undecided and not monitor.proved():
+                monitor.message = f"{monitor.message} {_NO_PROOF}".strip()
+
+    def _run_rounds(self) -> None:
+        monitor = self._job.monitor
         with (
             clock.at_most(_LISTING_SHARE * clock.seconds_left()),
             contextlib.suppress(SizeLimitError, NumericalError),
         ):
             self._try_axes()
-            self._beyond = Beyond(self._job, self._origin, self._units)
+            self._beyond = Beyond(self._job, self._origin, self._units, self._undecided)
             self._set_harmless_limits(self._beyond)
         for _ in range(_MOST_ROUNDS):
             outside = min(map(self._least_loss, self._undecided), default=math.inf)
             failure = self._solve_inside(outside)
-            if failure is not None and outside == math.inf:
+            if failure is not None and outside == math.inf and monitor.x is None:
                 raise failure
             level = monitor.value - tolerances.GAP / 2 * max(1, abs(monitor.value))
             growing = [side for side in self._undecided if not self._least_loss(side) >= level]
@@ -82,11 +101,6 @@ class TrialBoxes:
                 self._move(side, far)
         else:
             self._try_whole_bounds()
-        if not monitor.proved() and self._undecided and not monitor.message:
-            monitor.message = (
-                "The decision is the best in a box around the origin, and a better one may lie "
-                "beyond it. Tighter x_bounds would give a proof."
-            )
 
     def _try_axes(self) -> None:
         """Look for a ray along each variable from one point, for which few pieces are listed."""
@@ -105,7 +119,7 @@ class TrialBoxes:
             line = dataclasses.replace(job, problem=job.problem.replace(x_bounds=bounds))
             far = x.copy()
             far[variable] += (2 * end - 1) * _FAR * self._units[variable]
-            if (ray := Beyond(line, x, self._units).ray_from(far)) is not None:
+            if (ray := Beyond(line, x, self._units, ()).ray_from(far)) is not None:
                 raise ray_error(ray.tolist(), job.problem.x_names)
 
     def _raise_if_ray(self) -> None:

@@ -63,6 +63,8 @@ class Listing(NamedTuple):
     """Rows beyond which some term has no feasible answer, or no optimum."""
     is_complete: bool
     """False if y and the prices both have rays, whose products the pieces do not tell."""
+    farthest: float = 0.0
+    """The distance from the origin to the farthest wall of any basis, within the box or not."""
 
 
 def joined(parts: Sequence[ClosedPieces]) -> ClosedPieces:
@@ -97,6 +99,7 @@ def joined_listings(parts: Sequence[Listing]) -> Listing:
         np.concatenate([part.ray_prices for part in parts]),
         np.unique(np.concatenate([part.domain for part in parts]), axis=0),
         all(part.is_complete for part in parts),
+        max(part.farthest for part in parts),
     )
 
 

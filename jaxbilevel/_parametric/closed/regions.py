@@ -34,6 +34,11 @@ def as_rows(margins: Float[np.ndarray, "*batch nx+1"]) -> Float[np.ndarray, "*ba
     return rows
 
 
+def farthest_zero(margins: Float[np.ndarray, "*batch nx+1"]) -> float:
+    """The distance from the origin to the farthest of the walls on which the margins are zero."""
+    return float(abs(as_rows(margins)[..., -1]).max(initial=0))
+
+
 def reach(
     rows: Float[np.ndarray, "*batch nx+1"], box: Float[np.ndarray, "2 nx"]
 ) -> Float[np.ndarray, "*batch"]:

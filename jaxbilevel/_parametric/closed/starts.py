@@ -25,6 +25,8 @@ class Territory(NamedTuple):
     """A larger box, if the pieces that meet `box` are wanted with all their walls in that one."""
     bases: Int[np.ndarray, "terms n"] | None = None
     """Those of pieces that hold the start, which spare the first LPs."""
+    is_cut_off: bool = False
+    """Whether `box` stands for a set without end, so that walls beyond it matter."""
 
     @property
     def dimension(self) -> int:

@@ -33,6 +33,7 @@ from jaxbilevel._parametric.closed.reading import Reading
 from jaxbilevel._parametric.closed.regions import (
     Walls,
     all_walls,
+    farthest_zero,
     touched_walls,
 )
 from jaxbilevel._parametric.closed.starts import Territory, first_bases
@@ -227,7 +228,8 @@ class _Walk:
         pieces = reading.pieces(np.flatnonzero(is_live), is_lasting, by_levels=self._by_levels)
         is_ray &= is_live[index]
         rays = reading.rays(index[is_ray], constraint[is_ray], rates[is_ray])
-        found = Listing(pieces, rays.places, rays.prices, rays.domain, True)
+        farthest = farthest_zero(margins[is_live]) if territory.is_cut_off else 0.0
+        found = Listing(pieces, rays.places, rays.prices, rays.domain, True, farthest)
         next_bases = _Bases(bases.term[index[pivot]], onward)
         return _Step(found, next_bases, bases.term[is_live], rays.factor_terms)
 
