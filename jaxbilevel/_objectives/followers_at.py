@@ -119,14 +119,15 @@ def followers_at(jobs: Sequence[Job], ties: Ties, x_error: float) -> tuple[Famil
     costs = [of_samples("c"), of_samples("d_y")]
     errors = [np.zeros(cost.shape) for cost in costs]
     moving = [stored(problems[0], field) is not None for field in ("C", "Q")]
-    tie_leeway = x_leeway
-    if ties == "pessimistic":  # such a decision stands just off its walls, in units of any size
-        tie_leeway = np.minimum(x_leeway, tolerances.ZERO * abs(x).max(1, keepdims=True, initial=0))
     for level in np.flatnonzero(moving):
         matrix = _matrices(problems, "Q" if level else "C")
         if level:
             matrix = matrix.T.tocsr() if is_sparse(matrix) else matrix.mT
-        costs[level], errors[level] = limits_at(matrix, costs[level], -x, tie_leeway)
+        costs[level], errors[level] = limits_at(matrix, costs[level], -x, x_leeway)
+    if ties == "pessimistic" and moving[0]:
+        # Such a decision stands just off its walls, in units of any size.
+        size = abs(of_samples("c")).max(2, keepdims=True)
+        errors[0] = np.minimum(errors[0], np.where(size > 0, tolerances.TIE * size, np.inf))
     costs = [cost_signs[:, None] * costs[0], tie_signs[:, None] * costs[1]]
     family = Family(
         one_below_another(rows),
