@@ -29,6 +29,7 @@ _PATIENCE_SECONDS = 3.0
 _MOST_HULL_PIECES = 6000
 _HULL_PIECES_PER_TERM = 40
 _TRIAL_NODES = 120
+_NARROW_WIN_NODES = 6 * _TRIAL_NODES
 _TRIAL_SECONDS = 20.0
 
 
@@ -130,11 +131,17 @@ def _hull_wins(polyak: Tree, hull: Tree, task: Task) -> bool:
     polyak.run(_TRIAL_NODES)
     if polyak.is_finished:
         return False
-    reached = task.monitor.bound
+    monitor = task.monitor
+    reached = monitor.bound
     with clock.at_most(min(_TRIAL_SECONDS, clock.seconds_left() / 3)):
         hull.run(max_nodes=1)
-        return task.monitor.bound > reached
-    return False
+    if monitor.bound <= reached:
+        return False
+    # One node of the hull costs about as much as that whole tree. So after a narrow win, the tree
+    # gets the time of a few more such nodes to finish.
+    if monitor.value - monitor.bound > (monitor.value - reached) / 2:
+        polyak.run(_NARROW_WIN_NODES)
+    return not polyak.is_finished
 
 
 class _Watch:
