@@ -37,7 +37,9 @@ class Incumbent:
             return
         # Beside large costs, fresh solves still see a tie so close to a strict wall.
         choice = table.locate(found.x)
-        for distance in _FURTHER_OFF if choice is not None else ():
+        if choice is None:
+            return
+        for distance in _FURTHER_OFF:
             further = table.best_in_cell(choice, found.x, distance * tolerances.OFF_A_JUMP)
             if further is None or not is_below(further.value, self._setting.offer(further.x)):
                 return
