@@ -28,6 +28,13 @@ def values_at(
     return (maps[..., :-1] @ points[..., None])[..., 0] + maps[..., -1]
 
 
+def dots(
+    left: Float[np.ndarray, "k n"], right: Float[np.ndarray, "k n"]
+) -> Float[np.ndarray, " k"]:
+    """The product of each row with its partner."""
+    return np.einsum("px,px->p", left, right)
+
+
 def excess_at(
     rows: Float[np.ndarray, "#points k n+1"], points: Float[np.ndarray, "points n"]
 ) -> Float[np.ndarray, "points k"]:

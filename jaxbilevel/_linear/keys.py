@@ -5,7 +5,7 @@ about n² / 2⁶⁵, which is 3e-8 for a million.
 """
 
 import numpy as np
-from jaxtyping import Bool, Int, UInt
+from jaxtyping import Bool, Float, Int, UInt
 
 
 def hashed(numbers: Int[np.ndarray, "*shape"] | UInt[np.ndarray, "*shape"]) -> np.ndarray:
@@ -19,6 +19,14 @@ def hashed(numbers: Int[np.ndarray, "*shape"] | UInt[np.ndarray, "*shape"]) -> n
 def set_keys(members: Int[np.ndarray, "sets size"]) -> UInt[np.ndarray, " sets"]:
     """The key of each set, whatever the order of its members."""
     return hashed(np.arange(members.max(initial=0) + 1))[members].sum(1)
+
+
+def row_keys(rows: Float[np.ndarray, "k n"], resolution: float) -> UInt[np.ndarray, " k"]:
+    """The key of each row, once its entries are rounded to this resolution."""
+    key = np.zeros(len(rows), np.uint64)
+    for column in np.round(rows.T / resolution).astype(np.int64):
+        key = hashed(key + column.view(np.uint64))
+    return key
 
 
 def tagged(keys: UInt[np.ndarray, " sets"], tags: Int[np.ndarray, " sets"]) -> np.ndarray:

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxbilevel._methods.common.task import Job
 from jaxbilevel._model import tolerances
+from jaxbilevel._model.added_box import has_box, without_box
 from jaxbilevel._model.errors import InfeasibleError, UnboundedError
-from jaxbilevel._model.problem import has_box, without_box
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.solution import Solution, Status
 from jaxbilevel._solving.running import Result

@@ -18,10 +18,11 @@ from jaxbilevel._kernels.risk import risk_weights
 from jaxbilevel._methods.common import conditioning
 from jaxbilevel._methods.common.task import Job, Task
 from jaxbilevel._model import clock, tolerances
+from jaxbilevel._model.added_box import active_box_bounds
 from jaxbilevel._model.distributions import Distribution
 from jaxbilevel._model.errors import BilevelError, NumericalError
 from jaxbilevel._model.outcomes import Outcomes
-from jaxbilevel._model.problem import active_box_bounds, leader_sign
+from jaxbilevel._model.problem import leader_sign
 from jaxbilevel._model.sample import Sample
 from jaxbilevel._model.solution import Progress, Solution, Status, relative_gap
 from jaxbilevel._objectives.answers import (

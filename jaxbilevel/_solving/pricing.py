@@ -24,10 +24,9 @@ from jaxbilevel._model.errors import (
     UnboundedError,
 )
 from jaxbilevel._model.solution import Status
-from jaxbilevel._presolve.conflicts import explain_infeasibility
 from jaxbilevel._presolve.presolve import presolve
 from jaxbilevel._solving.confirmation import Ending
-from jaxbilevel._solving.running import Result, attempt, confirmed, stopped_by
+from jaxbilevel._solving.running import Result, attempt, confirmed, stopped_by, with_conflicts
 
 
 def solve_priced(job: Job, method: Method) -> Result:
@@ -56,9 +55,7 @@ def _run(job: Job, method: Method) -> None:
     try:
         setting = Setting(job, presolve(job.problem, job.sample))
     except InfeasibleError as error:
-        with clock.at_most(clock.seconds_left() - 0.1):  # the verdict stands without its reasons
-            error = explain_infeasibility(job.problem, job.sample, job.numbers, error)
-        raise error from None
+        raise with_conflicts(job, error) from None
     except OpenSetError:
         return TrialBoxes(job, options).search()
     if needs_trial_boxes(setting):

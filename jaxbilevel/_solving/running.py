@@ -116,10 +116,16 @@ def _same_rows(one: Sample, other: Sample) -> bool:
     return all(np.array_equal(getattr(one, field), getattr(other, field)) for field in fields)
 
 
+def with_conflicts(job: Job, error: InfeasibleError) -> BilevelError:
+    """The error with the scenarios that conflict, if there is time to find them."""
+    with clock.at_most(clock.seconds_left() - 0.1):  # the verdict stands without its reasons
+        return explain_infeasibility(job.problem, job.sample, job.numbers, error)
+    return error
+
+
 def _task(job: Job, instance: Instance | BilevelError) -> Task:
     if isinstance(instance, InfeasibleError):
-        with clock.at_most(clock.seconds_left() - 0.1):  # the verdict stands without its reasons
-            instance = explain_infeasibility(job.problem, job.sample, job.numbers, instance)
+        instance = with_conflicts(job, instance)
     if isinstance(instance, BilevelError):
         raise instance
     if instance.sample is not job.sample:

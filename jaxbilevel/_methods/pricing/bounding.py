@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._kernels.risk import risk_weights
+from jaxbilevel._linear.affine import dots
 from jaxbilevel._methods.pricing.boxes import Boxes
 from jaxbilevel._methods.pricing.pooling import pooled
 from jaxbilevel._methods.pricing.table import Table
@@ -80,7 +81,7 @@ class _Pass:
         boxes.axis = self._axes(boxes, candidates)
         losses = self._at_centres(boxes, candidates)
         estimate = boxes.sum_of_terms(boxes.weight.clip(tolerances.ZERO) * losses)
-        estimate += _dot(boxes.settled[:, :-1], boxes.centre) + boxes.settled[:, -1]
+        estimate += dots(boxes.settled[:, :-1], boxes.centre) + boxes.settled[:, -1]
         return Bounded(boxes, estimate, self._least_pruned, self._n_programs)
 
     def _meeting(self, boxes: Boxes) -> tuple[Boxes, _Candidates]:
@@ -91,8 +92,8 @@ class _Pass:
         box = np.arange(len(boxes)).repeat(boxes.sizes)
         place, row = table.rows_of(boxes.piece)
         rows = table.rows.take(row, 0)
-        excess = _dot(rows, middle.take(box[place], 0))
-        reach = _dot(abs(rows[:, :-1]), half.take(box[place], 0))
+        excess = dots(rows, middle.take(box[place], 0))
+        reach = dots(abs(rows[:, :-1]), half.take(box[place], 0))
         meets = np.ones(len(box), bool)
         meets[place[excess - reach > tolerances.FEASIBILITY]] = False
         cuts = (excess + reach > tolerances.ZERO) & meets[place]
@@ -167,9 +168,9 @@ class _Pass:
         breaks = np.zeros(len(points), bool)
         for column in range(counts.max()):
             index = np.flatnonzero((counts > column) & ~breaks)
-            excess = _dot(table.rows.take(rows[index, column], 0), corner.take(index, 0))
+            excess = dots(table.rows.take(rows[index, column], 0), corner.take(index, 0))
             breaks[index] = excess > tolerances.ZERO
-        lower = _dot(cost, points) + constant
+        lower = dots(cost, points) + constant
         sizes = np.where(breaks, -(-counts // 4), 0)
         for size in np.unique(sizes[breaks]).tolist():
             index = np.flatnonzero(sizes == size)
@@ -205,7 +206,7 @@ class _Pass:
         boxes.centre = np.where(has_none, (boxes.low + boxes.high) / 2, mean)
         half = boxes.for_terms(np.maximum((boxes.high - boxes.low) / 2, tolerances.THICKNESS))
         spread = (boxes.for_terms(boxes.centre) - minimisers) / half
-        disagreement = boxes.sum_of_terms(shares * _dot(spread, spread))
+        disagreement = boxes.sum_of_terms(shares * dots(spread, spread))
         distance = np.zeros(len(boxes))
         if np.isfinite(self._cutoff):
             distance = np.maximum(self._cutoff - bound, 0)
@@ -248,7 +249,7 @@ class _Pass:
         x = np.column_stack([boxes.centre, -np.ones(len(boxes))]).repeat(boxes.sizes, axis=0)
         index = np.arange(len(x))
         for column in candidates.rows.T:
-            excess = _dot(self._table.rows.take(column[index], 0), x.take(index, 0))
+            excess = dots(self._table.rows.take(column[index], 0), x.take(index, 0))
             index = index[excess <= tolerances.FEASIBILITY]
         losses = np.full(len(x), np.inf)
         losses[index] = self._table.losses_at(boxes.piece[index], x[index, :-1])
@@ -269,9 +270,3 @@ class _Pass:
             bends = table.pieces.curvature[boxes.piece].any(1) * weight[:, None]
             crossing = crossing + np.add.reduceat(bends, np.cumsum(boxes.sizes) - boxes.sizes)
         return ((boxes.high - boxes.low) * np.sqrt(crossing + tolerances.ZERO**2)).argmax(1)
-
-
-def _dot(
-    left: Float[np.ndarray, "k n"], right: Float[np.ndarray, "k n"]
-) -> Float[np.ndarray, " k"]:
-    return np.einsum("px,px->p", left, right)

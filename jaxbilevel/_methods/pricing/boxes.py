@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._methods.pricing.table import ranges
+from jaxbilevel._linear.runs import ranges
 
 _PER_BOX = ("low", "high", "settled", "bound", "centre", "axis", "stalls", "fewest", "n_terms")
 _PER_TERM = ("n_candidates", "weight", "multiplier", "is_pooled")

@@ -9,6 +9,7 @@ its error shrinks with the square of the box's width, as that of a smooth functi
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxbilevel._linear.affine import dots
 from jaxbilevel._methods.pricing.boxes import Boxes
 from jaxbilevel._methods.pricing.table import Table
 from jaxbilevel._model import tolerances
@@ -45,9 +46,9 @@ def pooled(
     # Above its wall a term gains at least `rise · t + height`.
     weight = boxes.weight[term]
     jump = (losses.take(above, 0) - losses.take(below, 0)) * weight[:, None]
-    rise = _dot(jump[:, :-1], normal)
+    rise = dots(jump[:, :-1], normal)
     rest = jump[:, :-1] - rise[:, None] * normal
-    height = jump[:, -1] + _dot(rest, middle) - _dot(abs(rest), half)
+    height = jump[:, -1] + dots(rest, middle) - dots(abs(rest), half)
     # On a wall the better side holds, so each step moves a little toward its worse one.
     is_up = rise * wall[:, -1] + height > 0
     t = np.where(is_up, wall[:, -1], -table.rows[only_row[above], -1])
@@ -57,8 +58,8 @@ def pooled(
     is_first = np.diff(key, prepend=-1) != 0
     first = np.flatnonzero(is_first)
     group = np.cumsum(is_first) - 1
-    centre = _dot(normal[first], middle[first])
-    reach = _dot(abs(normal[first]), half[first])
+    centre = dots(normal[first], middle[first])
+    reach = dots(abs(normal[first]), half[first])
     chord, error = _chords(
         t[order], rise[order], height[order], group, centre - reach, centre + reach
     )
@@ -99,9 +100,3 @@ def _chords(
     after = sums[0] * t + sums[1] - slope[group] * (t - low[group])
     lowest = np.minimum.reduceat(np.minimum(after, after - rise * t - height), first).clip(max=0)
     return np.column_stack([slope, lowest - slope * low]), -lowest
-
-
-def _dot(
-    left: Float[np.ndarray, "k n"], right: Float[np.ndarray, "k n"]
-) -> Float[np.ndarray, " k"]:
-    return np.einsum("px,px->p", left, right)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxbilevel._kernels.pivoting import ResponseStatus
 from jaxbilevel._kernels.risk import risk_weights
-from jaxbilevel._methods.common.task import Job
+from jaxbilevel._methods.common.task import Job, Task
 from jaxbilevel._model import tolerances
 from jaxbilevel._model.problem import leader_sign
 from jaxbilevel._objectives.answers import Answers, answers, leader_violation
@@ -39,10 +39,7 @@ class Setting:
     @property
     def best_x(self) -> Float[np.ndarray, " nx"]:
         """The best point so far or, before there is one, a point inside the leader's set."""
-        if self.monitor.x is None:
-            return self.instance.interior
-        inverse = self.instance.x_inverse
-        return (inverse[:, :-1] @ self.monitor.x + inverse[:, -1]).clip(-1, 1)
+        return Task(self.job, self.instance).best_x
 
     @property
     def units(self) -> Float[np.ndarray, " nx"]:

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxbilevel._linear.runs import ranges
 from jaxbilevel._methods.pricing.setting import Setting
-from jaxbilevel._methods.pricing.table import Table, ranges
+from jaxbilevel._methods.pricing.table import Table
 from jaxbilevel._model import tolerances
 from jaxbilevel._parametric.closed.regions import span
 from jaxbilevel._runtime import policy

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._linear.affine import generic_vector, values_at
-from jaxbilevel._linear.keys import hashed
+from jaxbilevel._linear.keys import row_keys
+from jaxbilevel._linear.runs import ranges
 from jaxbilevel._lp.boxes import RowTable
 from jaxbilevel._lp.polytopes import cuts_box, empty_rows
 from jaxbilevel._methods.common.batch import Cell
@@ -50,9 +51,7 @@ class Table:
         """A number for each row's normal. That of the opposite normal differs in its last bit."""
         normals = self.rows[:, :-1]
         is_flipped = normals @ generic_vector(normals.shape[1]) < 0
-        key = np.zeros(len(normals), np.uint64)
-        for column in np.where(is_flipped, -normals.T, normals.T):
-            key = hashed(key + np.round(column / tolerances.ZERO).astype(np.int64).view(np.uint64))
+        key = row_keys(np.where(is_flipped[:, None], -normals, normals), tolerances.ZERO)
         return 2 * np.unique(key, return_inverse=True)[1] + is_flipped
 
     def rows_of(self, piece: Pieces) -> tuple[Int[np.ndarray, " k"], Int[np.ndarray, " k"]]:
@@ -138,8 +137,3 @@ class Table:
         cell = Cell(np.concatenate([self.leader_rows, rows]), losses.sum(1), rows[:0])
         best = best_in_cell(cell, setting.weights, setting.job.risk, maps)
         return None if best is None else Best(best.x, self.value(choice, best.x))
-
-
-def ranges(starts: Int[np.ndarray, " k"], counts: Int[np.ndarray, " k"]) -> np.ndarray:
-    """`range(start, start + count)` for each, one after the other."""
-    return np.arange(counts.sum()) + (starts - (np.cumsum(counts) - counts)).repeat(counts)

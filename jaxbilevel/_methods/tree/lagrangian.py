@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbilevel._linear.affine import values_at
+from jaxbilevel._linear.affine import dots, values_at
 from jaxbilevel._methods.tree.bound import Disagreement, Tightened
 from jaxbilevel._methods.tree.nodes import Nodes
 from jaxbilevel._methods.tree.tiling import NO_WALL, Tiling
@@ -79,7 +79,7 @@ class Pass:
         outside |= (points > nodes.of_nodes(nodes.high + tolerances.ZERO)).any(1)
         if (nodes.wall != NO_WALL).any():
             cut = nodes.of_nodes(self._tiling.wall_rows[nodes.wall])
-            outside |= _dot(cut[:, :-1], points) > cut[:, -1] + tolerances.ZERO
+            outside |= dots(cut[:, :-1], points) > cut[:, -1] + tolerances.ZERO
         is_affine = nodes.of_terms(nodes.is_affine)
         points[outside & ~is_affine] = np.nan
         nodes.candidate_memory[_CERTIFICATE][is_affine] = 0
@@ -105,7 +105,7 @@ class Pass:
             certificate = nodes.candidate_memory[_CERTIFICATE][index]
             least = _least_in_box(cost[index] + certificate[:, :-1], box.take(node[index], 0))
             constant = weighted[index, -1]
-            attained = _dot(cost[index], minimisers[index])
+            attained = dots(cost[index], minimisers[index])
             return constant + least - certificate[:, -1], constant + attained
 
         lower, upper = bracket(slice(None))
@@ -169,14 +169,8 @@ class Pass:
         return Tightened(nodes, disagreement, self._least_pruned, self._n_programs)
 
 
-def _dot(
-    left: Float[np.ndarray, "k nx"], right: Float[np.ndarray, "k nx"]
-) -> Float[np.ndarray, " k"]:
-    return np.einsum("px,px->p", left, right)
-
-
 def _least_in_box(
     cost: Float[np.ndarray, "k nx"], box: Float[np.ndarray, "k 2 nx"]
 ) -> Float[np.ndarray, " k"]:
     """The least cost over boxes that are given by their middles and half widths."""
-    return _dot(cost, box[:, 0]) - _dot(abs(cost), box[:, 1])
+    return dots(cost, box[:, 0]) - dots(abs(cost), box[:, 1])

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbilevel._linear.runs import ranges
 from jaxbilevel._methods.common.batch import Owners
 from jaxbilevel._methods.tree.tiling import NO_WALL, Tiling
 
@@ -142,11 +143,6 @@ def _taken(memory: Memory, index: Int[np.ndarray, " k"]) -> Memory:
 
 def _joined_memory(parts: list[Memory]) -> Memory:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def ranges(starts: Int[np.ndarray, " k"], counts: Int[np.ndarray, " k"]) -> np.ndarray:
-    """`range(start, start + count)` for each, one after the other."""
-    return np.arange(counts.sum()) + (starts - (np.cumsum(counts) - counts)).repeat(counts)
 
 
 class Frontier:

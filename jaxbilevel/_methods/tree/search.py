@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbilevel._linear.affine import values_at
+from jaxbilevel._linear.runs import ranges
 from jaxbilevel._methods.common.batch import Batch, Owners, least_of_each
 from jaxbilevel._methods.common.cells import best_in_cells
 from jaxbilevel._methods.common.integers import Lattice
 from jaxbilevel._methods.local_search import LocalSearch, search_from
 from jaxbilevel._methods.tree import branching
 from jaxbilevel._methods.tree.bound import Bound, Tightened
-from jaxbilevel._methods.tree.nodes import Frontier, Nodes, ranges
+from jaxbilevel._methods.tree.nodes import Frontier, Nodes
 from jaxbilevel._methods.tree.tiling import NO_WALL, Tiling
 from jaxbilevel._model import tolerances
 from jaxbilevel._runtime import policy

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxbilevel._linear.runs import ranges
 from jaxbilevel._methods.common.batch import Batch
-from jaxbilevel._methods.tree.nodes import ranges
 from jaxbilevel._methods.tree.tiling import Tiling
 
 

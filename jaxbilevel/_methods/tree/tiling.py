@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbilevel._linear.affine import generic_vector
-from jaxbilevel._linear.keys import hashed
+from jaxbilevel._linear.keys import row_keys
 from jaxbilevel._lp.boxes import RowTable
 from jaxbilevel._lp.polytopes import empty_rows
 from jaxbilevel._methods.common.batch import Batch, Cell, Owners, flattened_rows
@@ -133,9 +133,7 @@ def _numbered(
     width = walls.shape[2]
     flipped = rows[:, :-1] @ generic_vector(width - 1) < 0
     rows[flipped] *= -1
-    key = np.zeros(len(rows), np.uint64)
-    for column in np.round(rows.T / tolerances.THICKNESS).astype(np.int64):
-        key = hashed(key + column.view(np.uint64))
+    key = row_keys(rows, tolerances.THICKNESS)
     _, first, same = np.unique(key, return_index=True, return_inverse=True)
     ids = np.full(inner.shape, NO_WALL, np.int32)
     ids[inner] = 2 * same + flipped
